@@ -1,4 +1,4 @@
-//! Finds a compiler that can build for BPF. sgw-user's build script includes this file too.
+//! Finds a compiler that can build for BPF. sgw-datapath's build script includes this file too.
 
 use std::{
     env,

@@ -10,11 +10,10 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
-
-use crate::{
+use sgw_datapath::XdpMode;
+use sgw_lab::{
+    self,
     bench::{APN, Local, OWN_NAME, Part, Plan, Remote, Report, Rival},
-    datapath::XdpMode,
-    lab,
 };
 
 const ANOTHER: &str = "A gateway that is already running";
@@ -116,8 +115,8 @@ fn measure(args: Args) -> Result<Report> {
         args.compare.iter().all(|rival| rival.name != OWN_NAME),
         "--compare needs another name than {OWN_NAME}"
     );
-    lab::require_root()?;
-    lab::stop_on_signals()?;
+    sgw_lab::require_root()?;
+    sgw_lab::stop_on_signals()?;
     let plan = Plan {
         only: args.only,
         bearers: args.bearers,

@@ -4,20 +4,18 @@ use std::{net::Shutdown, path::PathBuf, thread};
 
 use anyhow::Result;
 use clap::{ArgMatches, FromArgMatches};
+use sgw_control::Subscriber;
+use sgw_wire::{Teid, gtpv2::Imsi};
 use signal_hook::{
     consts::{SIGINT, SIGTERM},
     iterator::Signals,
     low_level::emulate_default_handler,
 };
 
-use crate::{
-    control::Subscriber,
-    daemon::{
-        DEFAULT_STATE_DIR,
-        admin::{self, Answer, Request},
-        config::{ConfigFile, Options},
-    },
-    wire::{Teid, gtpv2::Imsi},
+use crate::daemon::{
+    DEFAULT_STATE_DIR, admin,
+    admin::{Answer, Request},
+    config::{ConfigFile, Options},
 };
 
 // Which running gateway is meant.

@@ -9,11 +9,8 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-
-use crate::{
-    datapath::XdpMode,
-    lab::{Outcome, Scenario, Setup, require_root, stop_on_signals, write_pcap},
-};
+use sgw_datapath::XdpMode;
+use sgw_lab::{Outcome, Scenario, Setup, require_root, stop_on_signals, write_pcap};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -5,12 +5,9 @@ use std::io::{ErrorKind, Write};
 use anyhow::{Context, Result};
 
 use super::output::print;
-use crate::{
-    daemon::{
-        StateDir,
-        admin::{NotRunning, Request},
-    },
-    datapath,
+use crate::daemon::{
+    StateDir,
+    admin::{NotRunning, Request},
 };
 
 pub(super) type Args = super::common::Target;
@@ -23,7 +20,7 @@ pub(super) fn run(target: Args) -> Result<()> {
             // The lock keeps a gateway from starting meanwhile.
             let dir = dir?;
             dir.lock()?;
-            datapath::detach(path)?
+            sgw_datapath::detach(path)?
         }
         (dir, answer) => {
             let removed = answer?.all()?;

@@ -3,15 +3,13 @@
 use std::io::Write;
 
 use anyhow::{Result, ensure};
+use sgw_datapath::{Finding, Severity};
 
 use super::{
     common::Settings,
     output::{print, print_json, word},
 };
-use crate::{
-    daemon::admin::{self, Request},
-    datapath::{self, Finding, Severity},
-};
+use crate::daemon::{admin, admin::Request};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -30,11 +28,11 @@ pub(super) fn run(args: Args) -> Result<()> {
     let settings = options.resolve()?.datapath;
     let named = !(options.s1u.is_empty() && options.s5u.is_empty() && options.interface.is_empty());
     let findings: Vec<Finding> = if named {
-        datapath::diagnose(Some(&settings))
+        sgw_datapath::diagnose(Some(&settings))
     } else {
         match admin::request(&settings.state_dir, Request::Doctor) {
             Ok(answer) => answer.all()?,
-            Err(_) => datapath::diagnose(None),
+            Err(_) => sgw_datapath::diagnose(None),
         }
     };
     if args.json {

@@ -3,12 +3,10 @@
 use std::io::Write;
 
 use anyhow::Result;
+use sgw_control::PeerReport;
 
 use super::output::{or_dash, print, print_json, table, word};
-use crate::{
-    control::PeerReport,
-    daemon::admin::{Peers, Request, UserPlanePeer},
-};
+use crate::daemon::admin::{Peers, Request, UserPlanePeer};
 
 pub(super) type Args = super::common::View;
 

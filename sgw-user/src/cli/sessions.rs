@@ -3,16 +3,14 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
+use sgw_control::{SessionState, TunnelRole};
+use sgw_datapath::SlowReason;
 
 use super::{
     output::{field, joined, or_dash, print, print_json_array, print_table, table, word},
     tunnels,
 };
-use crate::{
-    control::{SessionState, TunnelRole},
-    daemon::admin::{Path, Peers, Request, Session, Tunnel},
-    datapath::SlowReason,
-};
+use crate::daemon::admin::{Path, Peers, Request, Session, Tunnel};
 
 pub(super) type Args = super::common::Listing;
 

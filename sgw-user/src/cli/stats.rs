@@ -8,12 +8,10 @@ use std::{
 use anyhow::Result;
 use serde::Serialize;
 use serde_json::Value;
+use sgw_datapath::{DropReason, SlowReason};
 
 use super::output::{print, print_json, table};
-use crate::{
-    daemon::admin::{Request, Stats},
-    datapath::{DropReason, SlowReason},
-};
+use crate::daemon::admin::{Request, Stats};
 
 pub(super) type Args = super::common::View;
 

@@ -3,14 +3,12 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
+use sgw_control::StaticTunnel;
+use sgw_tunnel::{Endpoint, Side};
+use sgw_wire::Teid;
 
 use super::{common::Target, output::print_line};
-use crate::{
-    control::StaticTunnel,
-    daemon::admin::Request,
-    tunnel::{Endpoint, Side},
-    wire::Teid,
-};
+use crate::daemon::admin::Request;
 
 #[derive(clap::Args)]
 #[command(after_help = "\

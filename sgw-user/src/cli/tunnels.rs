@@ -1,12 +1,10 @@
 //! `sgw tunnels`.
 
 use anyhow::Result;
+use sgw_datapath::PeerReport;
 
 use super::output::{joined, or_dash, print_json_array, print_table, word};
-use crate::{
-    daemon::admin::{Request, Tunnel},
-    datapath::PeerReport,
-};
+use crate::daemon::admin::{Request, Tunnel};
 
 pub(super) type Args = super::common::Listing;
 

@@ -3,19 +3,17 @@
 use std::{os::unix::net::UnixStream, time::Instant};
 
 use anyhow::Result;
+use sgw_control::{Controller, Effects};
+use sgw_datapath::Datapath;
 use tracing::{error, info};
 
 use super::{
     admin,
-    anchor::Links,
+    embedded::Links,
     logging,
     sockets::{Inbox, Sockets},
     store::{Store, StoreReport},
     trace::Tracer,
-};
-use crate::{
-    control::{Controller, Effects},
-    datapath::Datapath,
 };
 
 /// UEs that are copied to a compacted journal between two batches of signalling.
@@ -58,7 +56,7 @@ impl Gateway {
 
     pub fn receive(&mut self, now: Instant, inbox: &Inbox) {
         self.controller.set_backlog(inbox.backlog());
-        self.controller.expect(inbox.iter());
+        self.controller.prefetch(inbox.iter());
         for datagram in inbox.iter() {
             logging::datagram("received", datagram);
             self.controller.receive(now, datagram);

@@ -13,13 +13,10 @@ use std::{
 
 use anyhow::Result;
 use serde::Deserialize;
+use sgw_control::{Datagram, LogLine};
+use sgw_wire::gtpv2::Header;
 use tracing::{Event, Level, Subscriber, debug, field::display, info, warn};
 use tracing_subscriber::{Layer, filter::Targets, fmt, layer::Context, prelude::*};
-
-use crate::{
-    control::{Datagram, LogLine},
-    wire::gtpv2::Header,
-};
 
 const PROCEDURES: &str = "sgw::procedure";
 const SUMMARY: &str = "sgw::log";

@@ -1,8 +1,8 @@
 //! The running gateway: joins the controller and the datapath to sockets, clock and stored state.
 
 pub(crate) mod admin;
-mod anchor;
 pub(crate) mod config;
+mod embedded;
 mod gateway;
 mod logging;
 mod metrics;
@@ -29,21 +29,19 @@ use std::{
 
 use anyhow::Result;
 use nix::sys::signal::{SigHandler, Signal, signal};
+use sgw_control::{Controller, Start};
+use sgw_datapath::{Attachment, Datapath};
 use tracing::{info, warn};
 
 pub(crate) use self::state_dir::{DEFAULT_STATE_DIR, StateDir};
 use self::{
-    anchor::Links,
     config::Config,
+    embedded::Links,
     gateway::Gateway,
     logging::Log,
     signalling::{Handle, Inputs},
     sockets::Sockets,
     store::Store,
-};
-use crate::{
-    control::{Controller, Start},
-    datapath::{Attachment, Datapath},
 };
 
 /// Serves until a signal or `sgw detach` ends it.
@@ -64,7 +62,7 @@ async fn serve(config: Arc<Config>, log: &Log) -> Result<()> {
     let s11 = config.control.s11.iter().map(|address| ("s11", address));
     let s5c = config.control.s5c.iter().map(|address| ("s5c", address));
     let sockets = Sockets::bind(s11.chain(s5c))?;
-    let links = Links::open(&config.control, &inputs.for_anchors)?;
+    let links = Links::open(&config.control, &inputs.for_embedded)?;
     let metrics = config.metrics.map(metrics::Server::bind).transpose()?;
     let admin = admin::Server::bind(&dir)?;
     let (store, mut controller) = restore(&config)?;

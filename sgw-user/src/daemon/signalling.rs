@@ -7,6 +7,9 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use sgw_control::embedded;
+use sgw_datapath::Inspector;
+use sgw_tunnel::Event;
 use tokio::{
     signal::unix::{Signal, SignalKind, signal},
     sync::mpsc,
@@ -16,11 +19,6 @@ use tokio::{
 use tracing::warn;
 
 use super::{config::Config, gateway::Gateway, sockets::Inbox};
-use crate::{
-    control::anchor,
-    datapath::Inspector,
-    tunnel::{self, Event},
-};
 
 const QUEUED_ORDERS: usize = 256;
 const EVENT_BATCH: usize = 64;
@@ -72,8 +70,8 @@ pub(super) struct Inputs {
     orders: mpsc::Receiver<Order>,
     events: mpsc::Receiver<Event>,
     /// The way in for the PMIP and Diameter sockets, and its other end.
-    pub for_anchors: mpsc::Sender<anchor::Input>,
-    from_links: mpsc::Receiver<anchor::Input>,
+    pub for_embedded: mpsc::Sender<embedded::Input>,
+    from_links: mpsc::Receiver<embedded::Input>,
     terminate: Signal,
     interrupt: Signal,
 }
@@ -83,7 +81,7 @@ impl Inputs {
     pub fn new(config: &Config) -> Result<(Self, mpsc::Sender<Order>, impl Fn(Event) + use<>)> {
         let (order, orders) = mpsc::channel(QUEUED_ORDERS);
         // Every tunnel may ask for paging at once, and none of that may be lost.
-        let tunnels = tunnel::slots(config.datapath.max_bearers) as usize;
+        let tunnels = sgw_tunnel::slots(config.datapath.max_bearers) as usize;
         let (queue, events) = mpsc::channel(tunnels + QUEUED_PEER_EVENTS);
         let on_event = move |event| {
             let waiting = queue.max_capacity() - queue.capacity();
@@ -93,11 +91,11 @@ impl Inputs {
                 warn!(?event, "dropped an event: signalling is behind");
             }
         };
-        let (for_anchors, from_links) = mpsc::channel(4 * EVENT_BATCH);
+        let (for_embedded, from_links) = mpsc::channel(4 * EVENT_BATCH);
         let inputs = Self {
             orders,
             events,
-            for_anchors,
+            for_embedded,
             from_links,
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
@@ -128,7 +126,7 @@ impl Inputs {
                 1.. = self.from_links.recv_many(&mut news, EVENT_BATCH) => {
                     let now = Instant::now();
                     for input in news.drain(..) {
-                        gateway.controller.with_anchors(now, |to, link| to.input(now, &input, link));
+                        gateway.controller.with_embedded(now, |to, link| to.input(now, &input, link));
                     }
                 }
                 Some(order) = self.orders.recv() => order(gateway),

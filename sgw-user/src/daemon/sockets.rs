@@ -14,12 +14,13 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use nix::sys::socket::{SockaddrLike, SockaddrStorage, setsockopt, sockopt};
+use sgw_control::Datagram;
+use sgw_wire::gtpv2::PORT;
 use socket2::{Domain, Socket, Type};
 use tokio::io::{Interest, unix::AsyncFd};
 use tracing::warn;
 
 use super::state_dir::{HANDOVER_PATIENCE, retry};
-use crate::{control::Datagram, wire::gtpv2::PORT};
 
 const BATCH: usize = 64;
 /// Room for any datagram. The odd cache lines keep the buffers out of each other's cache sets.

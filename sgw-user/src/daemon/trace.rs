@@ -11,13 +11,11 @@ use std::{
 };
 
 use etherparse::PacketBuilder;
+use sgw_control::{Controller, Subscriber, TracedDatagram};
+use sgw_datapath::{Datapath, TracedFrame};
+use sgw_wire::{Teid, gtpv2::PORT};
 
 use super::admin::TracedPacket;
-use crate::{
-    control::{Controller, Subscriber, TracedDatagram},
-    datapath::{Datapath, TracedFrame},
-    wire::{Teid, gtpv2::PORT},
-};
 
 /// Packets that wait for a slow reader. Further ones are counted as missed.
 const QUEUED_PACKETS: usize = 8192;

@@ -6,15 +6,13 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use sgw_control::{SessionReport, Subscriber, TunnelOwner, TunnelRole};
+use sgw_datapath::TunnelReport;
+use sgw_tunnel::Side;
+use sgw_wire::{Teid, gtpv2::Ebi};
 
 use super::server::Reply;
-use crate::{
-    control::{self, SessionReport, Subscriber, TunnelOwner, TunnelRole},
-    daemon::signalling::Handle,
-    datapath::{self, TunnelReport},
-    tunnel::Side,
-    wire::{Teid, gtpv2::Ebi},
-};
+use crate::daemon::signalling::Handle;
 
 const SESSION_PAGE: usize = 256;
 const TUNNEL_PAGE: usize = 1024;
@@ -48,19 +46,19 @@ pub(crate) enum Path {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Peers {
-    pub control_plane: Vec<control::PeerReport>,
+    pub control_plane: Vec<sgw_control::PeerReport>,
     pub user_plane: Vec<UserPlanePeer>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct UserPlanePeer {
     #[serde(flatten)]
-    pub report: datapath::PeerReport,
+    pub report: sgw_datapath::PeerReport,
     pub path: Path,
 }
 
 impl Path {
-    fn to(peer: &datapath::PeerReport) -> Self {
+    fn to(peer: &sgw_datapath::PeerReport) -> Self {
         match peer.slow_reason {
             Some(_) => Self::Slow,
             None => Self::Fast,

@@ -13,6 +13,9 @@ mod streams;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
+use sgw_control::{StaticTunnel, Subscriber};
+use sgw_tunnel::Endpoint;
+use sgw_wire::Teid;
 
 pub(super) use self::server::{Server, answer_detach};
 pub(crate) use self::{
@@ -20,11 +23,6 @@ pub(crate) use self::{
     listing::{Path, Peers, Session, Tunnel, UserPlanePeer},
     snapshot::{ControlStats, Stats, Status},
     streams::Activity,
-};
-use crate::{
-    control::{StaticTunnel, Subscriber},
-    tunnel::Endpoint,
-    wire::Teid,
 };
 
 const ITEM: u8 = b'+';

@@ -15,13 +15,11 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use serde::Serialize;
+use sgw_datapath::Attachment;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::{END, ERROR, ITEM, Request, Stats, Status, listing, streams};
-use crate::{
-    daemon::{StateDir, signalling::Handle, spawn},
-    datapath::{self, Attachment},
-};
+use crate::daemon::{StateDir, signalling::Handle, spawn};
 
 const MAX_CLIENTS: usize = 128;
 const LONGEST_REQUEST: u64 = 4096;
@@ -109,7 +107,7 @@ fn answer(request: Request, handle: &Handle, reply: &mut Reply<'_>) -> Result<()
         Request::Top { interval, tunnels } => streams::top(handle, interval, tunnels, reply),
         Request::Trace(subscriber) => streams::trace(handle, subscriber, reply),
         Request::Doctor => {
-            let findings = datapath::diagnose(Some(&handle.config.datapath));
+            let findings = sgw_datapath::diagnose(Some(&handle.config.datapath));
             findings.iter().try_for_each(|finding| reply.item(finding))
         }
         Request::Drain(draining) => reply.item(&handle.ask(move |gateway| {

@@ -4,12 +4,10 @@ use std::{collections::BTreeMap, net::IpAddr, process};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use sgw_control::Counters;
+use sgw_datapath::Attachment;
 
-use crate::{
-    control::Counters,
-    daemon::{logging, signalling::Handle, store::StoreReport},
-    datapath::{self, Attachment},
-};
+use crate::daemon::{logging, signalling::Handle, store::StoreReport};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -69,7 +67,7 @@ impl Status {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Stats {
-    pub datapath: datapath::Stats,
+    pub datapath: sgw_datapath::Stats,
     pub control: ControlStats,
     pub store: StoreReport,
     pub suppressed_log_lines: u64,

@@ -16,13 +16,11 @@ use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
 };
 use serde::{Deserialize, Serialize};
+use sgw_control::Subscriber;
+use sgw_wire::Teid;
 
 use super::{Stats, TraceItem, Tunnel, server::Reply};
-use crate::{
-    control::Subscriber,
-    daemon::{signalling::Handle, trace::Watch},
-    wire::Teid,
-};
+use crate::daemon::{signalling::Handle, trace::Watch};
 
 const MOST_TUNNELS: usize = 1000;
 const TRACE_POLL: Duration = Duration::from_millis(50);

@@ -11,17 +11,17 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
 use ipnet::IpNet;
+use sgw_tunnel::Addresses;
 
 use self::values::{Network, OwnAddress, Span};
 pub(crate) use self::{file::ConfigFile, options::Options};
 use super::{DEFAULT_STATE_DIR, logging::LogSettings};
-use crate::{control, datapath, tunnel::Addresses};
 
 /// The settings of one run, with the defaults filled in.
 #[derive(Debug, Clone)]
 pub(crate) struct Config {
-    pub control: control::Config,
-    pub datapath: datapath::Settings,
+    pub control: sgw_control::Config,
+    pub datapath: sgw_datapath::Settings,
     pub log: LogSettings,
     pub metrics: Option<SocketAddr>,
     pub detach_on_exit: bool,
@@ -76,9 +76,9 @@ impl Options {
         })
     }
 
-    fn control(&self) -> control::Config {
+    fn control(&self) -> sgw_control::Config {
         let [s11, s5c, s1u, s5u] = self.addresses().map(|(_, given)| own(given));
-        let mut to = control::Config::new(s11, s5c, s1u, s5u);
+        let mut to = sgw_control::Config::new(s11, s5c, s1u, s5u);
         set(&mut to.prefer_ipv6, self.prefer_ipv6);
         set(&mut to.t3, self.t3.map(|time| time.0));
         set(&mut to.n3, self.n3.map(|n| n.0 as u8));
@@ -98,7 +98,7 @@ impl Options {
         to
     }
 
-    fn limit(&self, to: &mut control::Limits) {
+    fn limit(&self, to: &mut sgw_control::Limits) {
         set(&mut to.bearers, self.max_bearers.map(|n| n.0));
         to.sessions = self.max_sessions.map(|n| n.0);
         set(&mut to.peers, self.max_peers.map(|n| n.0 as usize));
@@ -111,8 +111,8 @@ impl Options {
         set(&mut to.backlog, self.max_backlog.map(|time| time.0));
     }
 
-    fn datapath(&self, state_dir: PathBuf) -> datapath::Settings {
-        let mut to = datapath::Settings::new(state_dir, own(&self.s1u), own(&self.s5u));
+    fn datapath(&self, state_dir: PathBuf) -> sgw_datapath::Settings {
+        let mut to = sgw_datapath::Settings::new(state_dir, own(&self.s1u), own(&self.s5u));
         to.interfaces.clone_from(&self.interface);
         set(&mut to.xdp_mode, self.xdp_mode);
         set(&mut to.max_bearers, self.max_bearers.map(|n| n.0));

@@ -4,17 +4,15 @@ use std::path::PathBuf;
 
 use clap::{Arg, ArgAction};
 use serde::Deserialize;
+use sgw_datapath::XdpMode;
 
 use super::values::{
     Listen, Marking, Network, OwnAddress, Ranged, Size, Span, Timeout, one_of_each_family,
     one_or_many,
 };
-use crate::{
-    daemon::{
-        anchor::{BreakoutSection, PmipSection},
-        logging::LogFormat,
-    },
-    datapath::XdpMode,
+use crate::daemon::{
+    embedded::{BreakoutSection, PmipSection},
+    logging::LogFormat,
 };
 
 const SIGNALLING: &str = "Signalling";

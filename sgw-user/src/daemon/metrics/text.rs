@@ -2,10 +2,9 @@
 
 use std::{collections::BTreeMap, fmt::Write};
 
-use crate::{
-    daemon::admin::{ControlStats, Stats, Status},
-    datapath::{self, XdpMode},
-};
+use sgw_datapath::XdpMode;
+
+use crate::daemon::admin::{ControlStats, Stats, Status};
 
 pub(super) fn render(status: &Status, stats: &Stats) -> String {
     let mut page = Page::default();
@@ -42,7 +41,7 @@ fn gateway(page: &mut Page, status: &Status, stats: &Stats) {
         .is(stats.suppressed_log_lines);
 }
 
-fn user_plane(page: &mut Page, now: &datapath::Stats) {
+fn user_plane(page: &mut Page, now: &sgw_datapath::Stats) {
     page.metric("forwarded_packets_total", "G-PDUs forwarded.")
         .with("path", "xdp", now.xdp_packets)
         .with("path", "slow", now.slow_packets);

@@ -12,8 +12,7 @@
 use bytes::{Buf, BufMut};
 use crc32fast::hash as crc;
 use hashbrown::HashMap;
-
-use crate::control::RECORD_VERSION;
+use sgw_control::RECORD_VERSION;
 
 const MAGIC: &[u8; 8] = b"sgwstate";
 pub(super) const FORMAT: u32 = 1;

@@ -21,6 +21,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub(crate) use recover::this_boot;
 use serde::{Deserialize, Serialize};
 use tracing::{error, info, warn};
 
@@ -28,7 +29,6 @@ use self::{
     format::{Header, Record},
     journal::Journal,
 };
-pub(crate) use recover::this_boot;
 
 const JOURNAL: &str = "journal";
 const DRAFT: &str = "journal.new";

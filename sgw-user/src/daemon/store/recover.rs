@@ -8,14 +8,14 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use memmap2::Mmap;
+use sgw_control::{RECORD_VERSION, RestoreError};
 use tracing::{error, warn};
 
 use super::{
-    JOURNAL, Store, counter,
-    format::{self, FORMAT, Header},
+    JOURNAL, Store, counter, format,
+    format::{FORMAT, Header},
     journal::{Journal, open_private},
 };
-use crate::control::{RECORD_VERSION, RestoreError};
 
 /// Builds the state in memory from the restart counter and the last value of each key.
 pub(crate) trait Restore<T>: Fn(u8, Vec<(u64, &[u8])>) -> Result<T, RestoreError> {}

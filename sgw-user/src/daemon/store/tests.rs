@@ -1,10 +1,10 @@
 use std::collections::BTreeMap;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
+use sgw_control::RestoreError;
 use tempfile::TempDir;
 
 use super::*;
-use crate::control::RestoreError;
 
 type State = BTreeMap<u64, Vec<u8>>;
 

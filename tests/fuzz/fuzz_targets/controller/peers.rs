@@ -233,7 +233,7 @@ impl Peers {
         let (input, now) = (news.input(&self.gateway.said, damage)?, self.gateway.now);
         self.gateway.trace(|| format!("{news:?}, {damage:?}"));
         let controller = &mut self.gateway.controller;
-        controller.with_anchors(now, |anchors, link| anchors.input(now, &input, link));
+        controller.with_embedded(now, |anchors, link| anchors.input(now, &input, link));
         Some(())
     }
 

@@ -206,7 +206,7 @@ impl Rig {
     fn input(&mut self, input: Input) {
         let now = self.now();
         self.controller
-            .with_anchors(now, |anchors, link| anchors.input(now, &input, link));
+            .with_embedded(now, |anchors, link| anchors.input(now, &input, link));
         self.settle();
     }
 

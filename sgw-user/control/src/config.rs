@@ -1,0 +1,114 @@
+//! What the controller is told at start.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use ipnet::IpNet;
+use sgw_tunnel::Addresses;
+
+use crate::embedded;
+
+#[derive(Debug, Clone)]
+pub struct Config {
+    /// Serves S11 and S4.
+    pub s11: Addresses,
+    pub s5c: Addresses,
+    pub s1u: Addresses,
+    pub s5u: Addresses,
+    /// Of a peer's two addresses, use the IPv6 one.
+    pub prefer_ipv6: bool,
+    /// How long to wait for a response before sending the request again.
+    pub t3: Duration,
+    /// How often a request is sent again.
+    pub n3: u8,
+    /// How long the answer to a path switch waits for what the PGW says to a mere report, such as
+    /// a new location. The switch itself never waits.
+    pub report_wait: Duration,
+    /// How often each peer that has sessions gets an Echo Request; `None` for never.
+    pub echo_interval: Option<Duration>,
+    /// Delete the sessions of a peer that has been silent this long; `None` keeps them.
+    pub path_failure_timeout: Option<Duration>,
+    /// How long forwarding tunnels last if nobody deletes them.
+    pub forwarding_timeout: Duration,
+    /// How long paging may take before further downlink brings a new notification.
+    pub paging_timeout: Duration,
+    /// The networks of MMEs and SGSNs, and of PGWs. An empty list allows all.
+    pub allow_s11: Vec<IpNet>,
+    pub allow_s5c: Vec<IpNet>,
+    pub limits: Limits,
+    /// Send Load Control Information (TS 29.274 12.2).
+    pub load_control: bool,
+    /// Send Overload Control Information (12.3).
+    pub overload_control: bool,
+    /// List a [`crate::LogLine`] for each procedure. Failures and peer news are listed regardless.
+    pub log_procedures: bool,
+    pub anchor: embedded::Config,
+}
+
+impl Config {
+    /// The defaults.
+    pub fn new(s11: Addresses, s5c: Addresses, s1u: Addresses, s5u: Addresses) -> Self {
+        Self {
+            s11,
+            s5c,
+            s1u,
+            s5u,
+            prefer_ipv6: false,
+            t3: Duration::from_secs(2),
+            n3: 3,
+            report_wait: Duration::from_millis(100),
+            echo_interval: Some(Duration::from_secs(60)),
+            path_failure_timeout: None,
+            forwarding_timeout: Duration::from_secs(30),
+            paging_timeout: Duration::from_secs(30),
+            allow_s11: Vec::new(),
+            allow_s5c: Vec::new(),
+            limits: Limits::default(),
+            load_control: false,
+            overload_control: false,
+            log_procedures: true,
+            anchor: embedded::Config::default(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    pub bearers: u32,
+    /// PDN connections; `None` leaves it to `bearers`.
+    pub sessions: Option<u32>,
+    /// Requests of ours that await an answer. Ordinary attaches may use three quarters of them.
+    pub pending_transactions: usize,
+    /// Answers that are kept for repeated requests. The oldest go first.
+    pub cached_responses: usize,
+    /// How long an answer is kept.
+    pub cached_response_time: Duration,
+    /// MMEs, SGSNs and PGWs.
+    pub peers: usize,
+    /// Ordinary attaches are refused while datagrams keep waiting longer than this to be read.
+    pub backlog: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            bearers: 250_000,
+            sessions: None,
+            pending_transactions: 65_536,
+            cached_responses: 500_000,
+            cached_response_time: Duration::from_secs(20),
+            peers: 4096,
+            backlog: Duration::from_millis(500),
+        }
+    }
+}
+
+/// The circumstances of one start.
+#[derive(Debug, Clone, Copy)]
+pub struct Start {
+    pub now: Instant,
+    /// The time of day at `now`, by which stored deadlines are read.
+    pub wall: SystemTime,
+    pub restart_counter: u8,
+    /// From the operating system, so that TEIDs are not predictable.
+    pub seed: [u8; 32],
+}

@@ -1,0 +1,79 @@
+//! What the anchors are told at start.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use ipnet::{Ipv4Net, Ipv6Net};
+use sgw_wire::diameter::gxx::Rule;
+
+#[derive(Debug, Clone, Default)]
+pub struct Config {
+    pub local: Vec<LocalApn>,
+    pub pmip: Pmip,
+}
+
+/// An APN for which the gateway is its own PGW.
+#[derive(Debug, Clone)]
+pub struct LocalApn {
+    pub name: String,
+    pub ipv4_pool: Option<Ipv4Net>,
+    /// A /64 or larger. Each UE gets a /64 of it.
+    pub ipv6_pool: Option<Ipv6Net>,
+    pub dns: Vec<IpAddr>,
+    pub mtu: u16,
+}
+
+#[derive(Debug, Clone)]
+pub struct Pmip {
+    pub enabled: bool,
+    /// The operator has asked for it, so a start without its sockets fails.
+    pub required: bool,
+    /// What we ask for. A binding is renewed after half of what the LMA grants.
+    pub lifetime: Duration,
+    /// The wait for the first acknowledgement. Each later one is twice as long.
+    pub timeout: Duration,
+    /// How often an update is sent again.
+    pub retries: u8,
+    pub heartbeat_interval: Option<Duration>,
+    pub pcrf: Option<Pcrf>,
+    /// They serve where there is no PCRF, and as its fallback.
+    pub rules: Vec<ConfiguredRule>,
+}
+
+impl Default for Pmip {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            required: false,
+            lifetime: Duration::from_secs(3600),
+            timeout: Duration::from_secs(1),
+            retries: 2,
+            heartbeat_interval: Some(Duration::from_secs(60)),
+            pcrf: None,
+            rules: Vec::new(),
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Pcrf {
+    pub address: SocketAddr,
+    pub origin_host: String,
+    pub origin_realm: String,
+    pub destination_realm: String,
+    /// How long to wait for an answer.
+    pub timeout: Duration,
+    /// How long the connection may be silent before it is tested (Tw of RFC 3539).
+    pub watchdog_interval: Duration,
+    /// While it is down, use the configured rules instead of refusing new sessions.
+    pub fall_back: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct ConfiguredRule {
+    /// `None` for every APN.
+    pub apn: Option<String>,
+    pub rule: Rule,
+}

@@ -1,0 +1,147 @@
+//! The seam between the controller and the anchors, which stand in for a PGW inside the process.
+//!
+//! An anchor gets the very GTPv2-C messages that a PGW would get on S5, and sends those that a PGW
+//! would send, so every procedure works unchanged. Nothing is lost or repeated between the two,
+//! across a restart too, as the records of both are stored together.
+
+use std::{collections::VecDeque, net::IpAddr, time::Instant};
+
+use serde::{Deserialize, Serialize};
+use sgw_tunnel::Change;
+use sgw_wire::{Teid, gtpv2::Header};
+
+use crate::{Controller, Discard, Effects, LogLine, embedded, transaction::Path};
+
+/// The top octet of a stored key says whose record it is.
+pub(crate) const EMBEDDED_KEYS: u64 = 0x80 << 56;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum EmbeddedKind {
+    Local,
+    Pmip,
+}
+
+/// Where the uplink of every bearer of an anchored PDN connection goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Uplink {
+    /// How each connection starts.
+    Discard,
+    Decapsulate {
+        pdn: u32,
+    },
+    Gre {
+        lma: IpAddr,
+        key: u32,
+    },
+}
+
+/// What an anchor has said, to be acted on when it returns.
+#[derive(Debug)]
+pub(crate) enum InternalMessage {
+    Datagram(Vec<u8>),
+    Uplink(Teid, Uplink),
+}
+
+/// An anchor's way to the controller and to the world.
+pub struct Link<'a> {
+    pub(crate) effects: &'a mut Effects,
+    pub(crate) internal: &'a mut VecDeque<InternalMessage>,
+    pub(crate) discarded: &'a mut [u64],
+}
+
+impl Link<'_> {
+    /// A GTPv2-C datagram for the SGW, as a PGW would send it.
+    pub fn send(&mut self, datagram: Vec<u8>) {
+        self.internal.push_back(InternalMessage::Datagram(datagram));
+    }
+
+    /// `sgw` is the SGW's S5 control TEID of the connection. The controller stores this.
+    pub fn set_uplink(&mut self, sgw: Teid, uplink: Uplink) {
+        self.internal
+            .push_back(InternalMessage::Uplink(sgw, uplink));
+    }
+
+    /// For classifiers and injected packets; the tunnels are the controller's.
+    pub fn change(&mut self, change: Change) {
+        self.effects.changes.push(change);
+    }
+
+    pub fn output(&mut self, output: embedded::Output) {
+        self.effects.anchor.push(output);
+    }
+
+    /// Stores a record, which is not empty, under a key of at most 56 bits.
+    pub fn store(&mut self, key: u64, value: &[u8]) {
+        self.effects
+            .records
+            .put(EMBEDDED_KEYS | key, |out| out.extend_from_slice(value));
+    }
+
+    pub fn erase(&mut self, key: u64) {
+        self.effects.records.erase(EMBEDDED_KEYS | key);
+    }
+
+    /// Counts a message that was dropped.
+    pub fn discard(&mut self, reason: Discard) {
+        self.discarded[reason as usize] += 1;
+    }
+
+    pub fn log(&mut self, line: LogLine) {
+        self.effects.log.push(line);
+    }
+}
+
+impl Controller {
+    /// Calls an anchor. What it says waits for [`Self::handle_internal_messages`], so no procedure is re-entered.
+    pub(crate) fn call_embedded<T>(
+        &mut self,
+        call: impl FnOnce(&mut embedded::Embedded, Instant, &mut Link<'_>) -> T,
+    ) -> T {
+        let mut link = Link {
+            effects: &mut self.effects,
+            internal: &mut self.internal,
+            discarded: &mut self.statistics.discarded,
+        };
+        call(&mut self.embedded, self.clock.instant, &mut link)
+    }
+
+    pub(crate) fn handle_internal_messages(&mut self) {
+        while let Some(internal) = self.internal.pop_front() {
+            match internal {
+                InternalMessage::Datagram(bytes) => {
+                    let sgw = Header::parse(&bytes).map_or(Teid(0), |(header, _)| header.teid);
+                    let anchor = self
+                        .sessions
+                        .with_teid(sgw)
+                        .and_then(|ue| ue.pdn(sgw)?.anchor);
+                    let kind = anchor.map_or(EmbeddedKind::Local, |(kind, _)| kind);
+                    self.handle_datagram(Path::Embedded(kind, sgw), &bytes);
+                }
+                InternalMessage::Uplink(sgw, new) => {
+                    let Some(id) = self.find(sgw) else { continue };
+                    self.with_ue(id, |_, ue| {
+                        if let Some((_, uplink)) =
+                            ue.pdn_mut(sgw).and_then(|pdn| pdn.anchor.as_mut())
+                        {
+                            *uplink = new;
+                        }
+                    });
+                }
+            }
+        }
+    }
+
+    /// A Router Solicitation came up the tunnel `uplink`.
+    pub(crate) fn solicited(&mut self, uplink: Teid) {
+        let ue = self
+            .find_tunnel(uplink)
+            .and_then(|id| self.sessions.get(id));
+        let pdn = ue.and_then(|ue| {
+            ue.live_pdns()
+                .find(|pdn| pdn.bearers.iter().any(|bearer| bearer.uplink == uplink))
+        });
+        if let Some(sgw) = pdn.filter(|pdn| pdn.anchor.is_some()).map(|pdn| pdn.teid) {
+            self.call_embedded(|embedded, now, link| embedded.solicited(now, sgw, link));
+        }
+    }
+}

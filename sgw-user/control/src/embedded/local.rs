@@ -1,0 +1,369 @@
+//! Local breakout: the gateway as the PGW of its own APNs.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use serde::{Deserialize, Serialize};
+use sgw_tunnel::{Addresses, Change, Classifier, Selector};
+use sgw_wire::{
+    Teid,
+    gtpv2::{
+        Ambr, Apn, Builder, Cause, CauseIe, ChargingId, Flag, Fteid, IeType, InterfaceType,
+        Message, MessageType, Paa, PdnType,
+    },
+    ip::{ndp::RouterAdvertisement, pco},
+};
+
+use super::{
+    LocalApn, pgw,
+    pgw::{ADVERTISEMENT_INTERVAL, Connection, ReceivedRequest},
+    pool::Pool,
+    table::{AT_ONCE, Entry, Table, Time, load, record},
+};
+use crate::{Link, Uplink};
+
+/// Our address on each UE's link, and the interface identifier that the UE is given for its own.
+const ROUTER: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
+const UE_INTERFACE: u128 = 2;
+
+#[derive(Serialize, Deserialize)]
+struct Session {
+    connection: Connection,
+    apn: String,
+    paa: Paa,
+    downlink: Teid,
+    /// When to advertise the prefix again; `None` before the first time.
+    advertise_at: Option<Time>,
+    /// When to ask for its deletion, as the settings no longer have its APN or its address.
+    #[serde(skip)]
+    evict_at: Option<Time>,
+}
+
+impl Entry for Session {
+    const RECORD: u64 = record::LOCAL;
+
+    fn sgw(&self) -> Teid {
+        self.connection.sgw
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.evict_at.or(self.advertise_at)
+    }
+}
+
+impl Session {
+    fn selectors(&self) -> impl Iterator<Item = Selector> {
+        let v4 = self.paa.has_v4().then_some(Selector::Ipv4(self.paa.v4));
+        v4.into_iter()
+            .chain(self.paa.has_v6().then_some(Selector::Ipv6(self.paa.v6)))
+    }
+
+    fn classify(&self, link: &mut Link<'_>) {
+        for selector in self.selectors() {
+            let classifier = Classifier {
+                pdn: self.sgw().0,
+                filters: Vec::new(),
+                default: self.downlink,
+            };
+            link.change(Change::SetClassifier(selector, classifier));
+        }
+    }
+}
+
+/// A local APN, with its addresses.
+struct Network {
+    config: LocalApn,
+    v4: Option<Pool>,
+    v6: Option<Pool>,
+}
+
+impl Network {
+    /// The pool of each family that `paa` has, with the number of its address there.
+    fn pools(&mut self, paa: Paa) -> [(Option<&mut Pool>, u64); 2] {
+        [
+            (
+                self.v4.as_mut().filter(|_| paa.has_v4()),
+                paa.v4.to_bits().into(),
+            ),
+            (
+                self.v6.as_mut().filter(|_| paa.has_v6()),
+                (paa.v6.to_bits() >> 64) as u64,
+            ),
+        ]
+    }
+
+    /// Chooses the PDN type as in TS 23.401 5.3.1.1. A static address is granted if it is free.
+    fn assign(&mut self, wanted: Paa, dual: bool) -> Result<(Paa, Cause), Cause> {
+        let [v4, v6] = self.pools(wanted);
+        let offered = pgw::pdn_type(v4.0.is_some(), v6.0.is_some());
+        let offered = offered.ok_or(Cause::PREFERRED_PDN_TYPE_NOT_SUPPORTED)?;
+        let take = |(pool, fixed): (Option<&mut Pool>, u64)| {
+            let pool = pool?;
+            if fixed != 0 && pool.claim(fixed) {
+                Some(fixed)
+            } else {
+                pool.allocate()
+            }
+        };
+        let v4 = take(v4);
+        let v6 = if dual || v4.is_none() { take(v6) } else { None };
+        let pdn_type = pgw::pdn_type(v4.is_some(), v6.is_some());
+        let paa = Paa {
+            pdn_type: pdn_type.ok_or(Cause::ALL_DYNAMIC_ADDRESSES_ARE_OCCUPIED)?,
+            v4: Ipv4Addr::from_bits(v4.unwrap_or(0) as u32),
+            v6: Ipv6Addr::from_bits(v6.map_or(0, |prefix| u128::from(prefix) << 64 | UE_INTERFACE)),
+        };
+        let cause = if paa.pdn_type == wanted.pdn_type {
+            Cause::REQUEST_ACCEPTED
+        } else if offered == PdnType::IPV4V6 && !dual {
+            Cause::NEW_PDN_TYPE_SINGLE_ADDRESS
+        } else {
+            Cause::NEW_PDN_TYPE_NETWORK_PREFERENCE
+        };
+        Ok((paa, cause))
+    }
+
+    /// Answers the UE's options, in the IE that they came in.
+    fn put_options(&self, request: &Message<'_>, response: &mut Builder<'_>) {
+        for kind in [IeType::PCO, IeType::EPCO] {
+            let asked = request.find(kind, 0);
+            let answer =
+                asked.and_then(|ie| pco::answer(ie.value, &self.config.dns, self.config.mtu));
+            answer.inspect(|answer| _ = response.raw(kind, 0, answer));
+        }
+    }
+}
+
+pub(super) struct Breakout {
+    networks: Vec<Network>,
+    sessions: Table<Session>,
+    s5c: Addresses,
+    s5u: Addresses,
+}
+
+impl Breakout {
+    pub fn new(config: &crate::Config) -> Self {
+        let network = |config: &LocalApn| Network {
+            v4: config.ipv4_pool.map(Pool::ipv4),
+            v6: config.ipv6_pool.map(Pool::ipv6),
+            config: config.clone(),
+        };
+        Self {
+            networks: config.anchor.local.iter().map(network).collect(),
+            sessions: Table::new(),
+            s5c: config.s5c,
+            s5u: config.s5u,
+        }
+    }
+
+    pub fn serves(&self, request: &Message<'_>) -> bool {
+        // A connection that comes from another SGW stays with the PGW that it has.
+        let is_new = || {
+            request
+                .get::<Fteid>(1)
+                .is_none_or(|pgw| pgw.teid == Teid(0))
+        };
+        self.network_for(request).is_some() && is_new()
+    }
+
+    fn network_for(&self, request: &Message<'_>) -> Option<usize> {
+        let named = |network: &Network| {
+            request
+                .get(0)
+                .is_some_and(|apn: Apn<'_>| apn.is(&network.config.name))
+        };
+        self.networks.iter().position(named)
+    }
+
+    pub fn holds(&self, sgw: Teid) -> bool {
+        self.sessions.get(sgw).is_some()
+    }
+
+    pub fn create(
+        &mut self,
+        sgw: Teid,
+        request: &Message<'_>,
+        link: &mut Link<'_>,
+    ) -> Result<(), CauseIe> {
+        let connection = Connection::new(sgw, request)?;
+        let downlink = request
+            .bearers(0)
+            .find(|bearer| bearer.get(0) == Some(connection.default_ebi));
+        let downlink = downlink
+            .and_then(pgw::downlink_teid)
+            .ok_or(Cause::MANDATORY_IE_INCORRECT)?;
+        let index = self
+            .network_for(request)
+            .ok_or(Cause::MISSING_OR_UNKNOWN_APN)?;
+        let network = &mut self.networks[index];
+        let wanted = pgw::requested_paa(request);
+        let (paa, cause) = network.assign(wanted, request.indication().has(Flag::DAF))?;
+        let mut fixed = network.pools(wanted).map(|(_, number)| number).into_iter();
+        if network.pools(paa).iter().any(|(pool, got)| {
+            fixed
+                .next()
+                .is_some_and(|fixed| pool.is_some() && fixed != 0 && fixed != *got)
+        }) {
+            connection.warn(
+                link,
+                "static address is taken or outside the pool; gave another",
+                None,
+            );
+        }
+        let apn = network.config.name.clone();
+        let session = Session {
+            connection,
+            apn,
+            paa,
+            downlink,
+            advertise_at: None,
+            evict_at: None,
+        };
+        session.classify(link);
+        link.set_uplink(sgw, Uplink::Decapsulate { pdn: sgw.0 });
+        self.sessions.put(Box::new(session), link);
+
+        // An MME insists on the PGW's F-TEIDs, though nothing is ever sent to them.
+        let fteid = |interface, Addresses { v4, v6 }| Fteid {
+            interface,
+            teid: sgw,
+            v4,
+            v6,
+        };
+        let fill = |response: &mut Builder<'_>| {
+            response
+                .put(1, fteid(InterfaceType::S5C_PGW, self.s5c))
+                .put(0, paa);
+            response.raw(IeType::APN_RESTRICTION, 0, &[0]);
+            self.networks[index].put_options(request, response);
+        };
+        ReceivedRequest::new(sgw, request).answer_with(link, cause.into(), fill, |bearer| {
+            bearer
+                .put(2, fteid(InterfaceType::S5U_PGW, self.s5u))
+                .put(0, ChargingId(sgw.0));
+        });
+        Ok(())
+    }
+
+    pub fn receive(&mut self, now: Time, sgw: Teid, message: &Message<'_>, link: &mut Link<'_>) {
+        match (message.header.kind, message.get::<Ambr>(0)) {
+            // The subscription has changed, and there is no policy that could object.
+            (MessageType::MODIFY_BEARER_COMMAND, Some(ambr)) => {
+                let Some(mut session) = self.sessions.take(sgw) else {
+                    return;
+                };
+                let qos = message.bearers(0).find_map(|bearer| bearer.get(0));
+                let command = Some(message.header.sequence);
+                session
+                    .connection
+                    .update_default_bearer(link, command, qos, ambr);
+                self.sessions.put(session, link);
+            }
+            (kind, _) => {
+                pgw::answer_other(link, sgw, message);
+                let is_first =
+                    |session: &Session| session.paa.has_v6() && session.advertise_at.is_none();
+                if kind == MessageType::MODIFY_BEARER_REQUEST
+                    && self.sessions.get(sgw).is_some_and(is_first)
+                {
+                    self.wake(now, sgw, link);
+                }
+            }
+        }
+    }
+
+    /// Sends the Router Advertisement, if the connection has IPv6.
+    pub fn advertise(&self, sgw: Teid, link: &mut Link<'_>) {
+        let Some(session) = self
+            .sessions
+            .get(sgw)
+            .filter(|session| session.paa.has_v6())
+        else {
+            return;
+        };
+        let mut configs = self.networks.iter().map(|network| &network.config);
+        let config = configs.find(|config| config.name == session.apn);
+        let advertisement = RouterAdvertisement {
+            router: ROUTER,
+            prefix: session.paa.v6,
+            mtu: config.map(|config| config.mtu),
+            dns: config.map_or(&[], |config| &config.dns),
+        };
+        link.change(Change::Inject(session.downlink, advertisement.encode()));
+    }
+
+    fn wake(&mut self, now: Time, sgw: Teid, link: &mut Link<'_>) {
+        if self
+            .sessions
+            .get(sgw)
+            .is_some_and(|session| session.evict_at.is_none())
+        {
+            self.advertise(sgw, link);
+        }
+        let Some(mut session) = self.sessions.take(sgw) else {
+            return;
+        };
+        if session.evict_at.is_some() {
+            session
+                .connection
+                .warn(link, "local APN or pool is no longer configured", None);
+            session
+                .connection
+                .delete(link, Some(Cause::REACTIVATION_REQUESTED));
+            session.evict_at = Some(now + pgw::DELETION_RETRY);
+        }
+        session.advertise_at = session.paa.has_v6().then_some(now + ADVERTISEMENT_INTERVAL);
+        self.sessions.put(session, link);
+    }
+
+    pub fn release(&mut self, sgw: Teid, link: &mut Link<'_>) {
+        let Some(session) = self.sessions.take(sgw) else {
+            return;
+        };
+        session
+            .selectors()
+            .for_each(|selector| link.change(Change::RemoveClassifier(selector)));
+        for (pool, number) in self
+            .networks
+            .iter_mut()
+            .flat_map(|network| network.pools(session.paa))
+        {
+            pool.into_iter().for_each(|pool| pool.release(number));
+        }
+        self.sessions.erase(&session, link);
+    }
+
+    pub fn restore(&mut self, value: &[u8]) -> Result<(), String> {
+        let mut session: Box<Session> = load(value)?;
+        let mut kept = 0;
+        // Its address may now lie in another APN's pool, which must not hand it out meanwhile.
+        for network in &mut self.networks {
+            let is_own = network.config.name == session.apn;
+            for (pool, number) in network.pools(session.paa) {
+                kept += usize::from(pool.is_some_and(|pool| pool.claim(number)) && is_own);
+            }
+        }
+        session.evict_at = (kept < session.selectors().count()).then_some(AT_ONCE);
+        self.sessions.put_unchanged(session);
+        Ok(())
+    }
+
+    pub fn restored(&self, link: &mut Link<'_>) {
+        self.sessions
+            .iter()
+            .for_each(|session| session.classify(link));
+    }
+
+    pub fn export(&self, from: Teid, count: usize, link: &mut Link<'_>) -> Option<Teid> {
+        self.sessions.export(from, count, link)
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.sessions.deadline()
+    }
+
+    pub fn tick(&mut self, now: Time, link: &mut Link<'_>) {
+        for sgw in self.sessions.due(now) {
+            self.wake(now, sgw, link);
+        }
+    }
+}

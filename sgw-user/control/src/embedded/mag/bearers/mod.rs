@@ -1,0 +1,250 @@
+//! The bearers as the MME knows them, their filters, and the classifier that follows from those.
+
+mod procedures;
+
+use serde::{Deserialize, Serialize};
+use sgw_tunnel::{Classifier, Filter};
+use sgw_wire::{
+    Teid,
+    gtpv2::{Ambr, BearerQos, Cause, CauseIe, Ebi, IeType, Ies, Message, Paa, Sequence},
+    ip::{Direction, PacketFilter, tft},
+};
+
+use self::procedures::Procedure;
+use super::rules::{Class, Rules, class};
+use crate::embedded::{pgw, table::Time};
+
+/// A filter of a bearer's TFT.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct Flow {
+    /// Its rule's precedence, which has more bits than the TFT's.
+    rank: u32,
+    entry: tft::Entry,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Bearer {
+    ebi: Ebi,
+    pub downlink: Option<Teid>,
+    pub qos: BearerQos,
+    flows: Vec<Flow>,
+    /// It came from another SGW, and none of our rules has been bound to it. It is left as it is.
+    inherited: bool,
+}
+
+impl Bearer {
+    fn from_context(context: Ies<'_>) -> Result<Self, CauseIe> {
+        let entries = context
+            .find(IeType::BEARER_TFT, 0)
+            .and_then(|ie| tft::parse(ie.value));
+        let flow = |entry: tft::Entry| Flow {
+            rank: entry.precedence.into(),
+            entry,
+        };
+        Ok(Self {
+            ebi: context.mandatory(0)?,
+            downlink: pgw::downlink_teid(context),
+            qos: context.mandatory(0)?,
+            flows: entries.into_iter().flatten().map(flow).collect(),
+            inherited: true,
+        })
+    }
+
+    fn tft(&self) -> Vec<u8> {
+        tft::encode(&self.flows.iter().map(|flow| flow.entry).collect::<Vec<_>>())
+    }
+
+    fn has_filters_of(&self, other: &Self) -> bool {
+        let holds = |of: &Self, all: &Self| {
+            all.flows
+                .iter()
+                .all(|flow| of.flows.iter().any(|own| own.entry == flow.entry))
+        };
+        holds(self, other) && holds(other, self)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Bearers {
+    pub default: Bearer,
+    dedicated: Vec<Bearer>,
+    pub ambr: Ambr,
+    /// What the PCRF has ordered for the default bearer and the APN, and the MME has yet to get.
+    pub wanted_qos: Option<BearerQos>,
+    pub wanted_ambr: Option<Ambr>,
+    /// Our requests that are yet to be answered.
+    procedures: Vec<(Sequence, Procedure)>,
+    /// When to go on after the MME has put a request off, and how often it has.
+    pub retry_at: Option<Time>,
+    retries: u8,
+}
+
+impl Bearers {
+    pub fn new(request: &Message<'_>, default_ebi: Ebi) -> Result<Self, CauseIe> {
+        let bearers: Result<Vec<_>, _> = request.bearers(0).map(Bearer::from_context).collect();
+        let mut dedicated = bearers.map_err(CauseIe::in_bearer)?;
+        let default = dedicated
+            .iter()
+            .position(|bearer| bearer.ebi == default_ebi);
+        let default = default.ok_or(CauseIe::offending(
+            Cause::MANDATORY_IE_INCORRECT,
+            IeType::EBI,
+            0,
+        ))?;
+        Ok(Self {
+            default: dedicated.remove(default),
+            dedicated,
+            ambr: request.get(0).unwrap_or_default(),
+            wanted_qos: None,
+            wanted_ambr: None,
+            procedures: Vec::new(),
+            retry_at: None,
+            retries: 0,
+        })
+    }
+
+    pub fn have_filters(&self) -> bool {
+        self.dedicated.iter().all(|bearer| !bearer.flows.is_empty())
+    }
+
+    pub fn downlinks(&self) -> impl Iterator<Item = Teid> {
+        [&self.default]
+            .into_iter()
+            .chain(&self.dedicated)
+            .filter_map(|bearer| bearer.downlink)
+    }
+
+    pub fn learn_downlinks(&mut self, request: &Message<'_>) {
+        for bearer in [&mut self.default].into_iter().chain(&mut self.dedicated) {
+            let mut contexts = request.bearers(0).chain(request.bearers(1));
+            let context = contexts.find(|context| context.get(0) == Some(bearer.ebi));
+            bearer.downlink = context.and_then(pgw::downlink_teid).or(bearer.downlink);
+        }
+    }
+
+    /// Puts the PCRF's orders in force with the Create Session Response, and gives what changed.
+    pub fn authorize_default(&mut self) -> (Option<BearerQos>, Option<Ambr>) {
+        let qos = self
+            .wanted_qos
+            .take()
+            .filter(|&qos| qos != self.default.qos);
+        let ambr = self.wanted_ambr.take().filter(|&ambr| ambr != self.ambr);
+        self.default.qos = qos.unwrap_or(self.default.qos);
+        self.ambr = ambr.unwrap_or(self.ambr);
+        (qos, ambr)
+    }
+
+    pub fn classifier(&self, pdn: u32, rules: &Rules) -> Option<Classifier> {
+        let default = self.default.downlink?;
+        let mut ranked: Vec<(u32, PacketFilter, Teid)> = Vec::new();
+        for bearer in &self.dedicated {
+            let flows = bearer.flows.iter();
+            ranked.extend(
+                flows.filter_map(|flow| Some((flow.rank, flow.entry.filter, bearer.downlink?))),
+            );
+        }
+        // The default bearer's rules matter only where they go before another's.
+        let last = ranked.iter().map(|&(rank, ..)| rank).max();
+        for rule in rules
+            .of(class(self.default.qos))
+            .filter(|rule| Some(rule.precedence) < last)
+        {
+            ranked.extend(
+                rule.filters
+                    .iter()
+                    .map(|&filter| (rule.precedence, filter, default)),
+            );
+        }
+        ranked.sort_by_key(|&(rank, ..)| rank);
+        let downlink = ranked
+            .into_iter()
+            .filter(|(_, filter, _)| filter.direction != Direction::Uplink);
+        let filters = downlink
+            .take(Classifier::MAX_FILTERS)
+            .map(|(_, filter, teid)| {
+                let PacketFilter {
+                    remote,
+                    protocol,
+                    remote_ports,
+                    local_ports,
+                    tos,
+                    ..
+                } = filter;
+                (
+                    Filter {
+                        remote,
+                        protocol,
+                        remote_ports,
+                        local_ports,
+                        tos,
+                    },
+                    teid,
+                )
+            });
+        Some(Classifier {
+            pdn,
+            filters: filters.collect(),
+            default,
+        })
+    }
+
+    /// The flows that the rules of one class call for. A filter that the UE has keeps its
+    /// precedence there, and a new one gets the nearest that is free.
+    fn flows_for(&self, wanted: Class, old: &[Flow], rules: &Rules, paa: Paa) -> Vec<Flow> {
+        let mut flows: Vec<Flow> = Vec::new();
+        for rule in rules.of(wanted) {
+            for &filter in rule.filters.iter().filter(|filter| suits(filter, paa)) {
+                if flows.iter().any(|flow| flow.entry.filter == filter) {
+                    continue;
+                }
+                let rank = rule.precedence;
+                let is_same = |flow: &&Flow| {
+                    flow.entry.filter == filter
+                        && (flow.rank == rank || flow.rank == u32::from(flow.entry.precedence))
+                };
+                let existing = self.dedicated.iter().flat_map(|bearer| &bearer.flows);
+                let kept = old.iter().find(is_same).map(|flow| flow.entry.precedence);
+                let precedence =
+                    kept.unwrap_or_else(|| free_precedence(rank, existing.chain(&flows)));
+                flows.push(Flow {
+                    rank,
+                    entry: tft::Entry { precedence, filter },
+                });
+            }
+        }
+        flows
+    }
+}
+
+/// A UE may refuse a filter for a family that it does not have.
+fn suits(filter: &PacketFilter, paa: Paa) -> bool {
+    filter.remote.is_none_or(|remote| {
+        if remote.addr().is_ipv4() {
+            paa.has_v4()
+        } else {
+            paa.has_v6()
+        }
+    })
+}
+
+/// A precedence of eight bits that no other flow has, in the order of the ranks if there is room.
+fn free_precedence<'a>(rank: u32, others: impl Iterator<Item = &'a Flow> + Clone) -> u8 {
+    let precedence = |flow: &Flow| flow.entry.precedence;
+    let after = others
+        .clone()
+        .filter(|flow| flow.rank <= rank)
+        .map(precedence)
+        .max();
+    let before = others
+        .clone()
+        .filter(|flow| flow.rank > rank)
+        .map(precedence)
+        .min();
+    let natural = if rank < 224 { rank } else { 217 + rank.ilog2() } as u8;
+    let is_free = |&candidate: &u8| others.clone().all(|flow| precedence(flow) != candidate);
+    let disorder =
+        |candidate: u8| after > Some(candidate) || before.is_some_and(|before| before < candidate);
+    let free = (0..=u8::MAX).filter(is_free);
+    free.min_by_key(|&candidate| (disorder(candidate), candidate.abs_diff(natural)))
+        .unwrap_or(u8::MAX)
+}

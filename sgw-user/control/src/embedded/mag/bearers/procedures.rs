@@ -1,0 +1,314 @@
+//! Create, Update and Delete Bearer: one at a time, until the bearers are what the rules call for.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use sgw_wire::{
+    diameter::gxx::{Event, Failure},
+    gtpv2::{Ambr, BearerQos, Cause, Ebi, IeType, Message, MessageType, Paa, Sequence},
+};
+
+use super::{Bearer, Bearers};
+use crate::embedded::{
+    mag::{
+        Context,
+        rules::{Rules, class},
+        session::Session,
+    },
+    pgw,
+    pgw::ReceivedRequest,
+    table::Entry,
+};
+
+/// An MME that is busy with a handover is asked again this often, this far apart.
+const MAX_RETRIES: u8 = 10;
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Procedure {
+    Create(Bearer),
+    /// The bearer as it is to become.
+    Update(Bearer),
+    Delete(Vec<Ebi>),
+    UpdateDefault {
+        qos: BearerQos,
+        ambr: Ambr,
+        commanded: bool,
+    },
+}
+
+impl Bearers {
+    /// The next step towards the rules. What takes no signalling is done on the way.
+    fn next_procedure(&mut self, rules: &mut Rules, paa: Paa) -> Option<Procedure> {
+        self.wanted_qos
+            .take_if(|qos| class(*qos) == class(self.default.qos));
+        self.wanted_ambr.take_if(|ambr| *ambr == self.ambr);
+        if self.wanted_qos.is_some() || self.wanted_ambr.is_some() {
+            let qos = self.wanted_qos.unwrap_or(self.default.qos);
+            let ambr = self.wanted_ambr.unwrap_or(self.ambr);
+            return Some(Procedure::UpdateDefault {
+                qos,
+                ambr,
+                commanded: false,
+            });
+        }
+        let mut served = vec![class(self.default.qos)];
+        for index in 0..self.dedicated.len() {
+            let bearer = &self.dedicated[index];
+            let own = class(bearer.qos);
+            let flows = self.flows_for(own, &bearer.flows, rules, paa);
+            if flows.is_empty() || served.contains(&own) {
+                if bearer.inherited {
+                    continue;
+                }
+                return Some(Procedure::Delete(vec![bearer.ebi]));
+            }
+            served.push(own);
+            let target = Bearer {
+                qos: rules.qos(own),
+                flows,
+                inherited: false,
+                ..*bearer
+            };
+            // Where the MME did not pass the TFT on, the UE is taken to have the right one.
+            let is_unknown = bearer.inherited && bearer.flows.is_empty();
+            if target.qos != bearer.qos || !(is_unknown || bearer.has_filters_of(&target)) {
+                return Some(Procedure::Update(target));
+            }
+            self.dedicated[index] = target;
+            rules.confirm(own);
+        }
+        let unserved = rules
+            .iter()
+            .map(|rule| class(rule.qos))
+            .filter(|own| !served.contains(own));
+        let mut bearers = unserved.map(|own| Bearer {
+            ebi: Ebi(0),
+            downlink: None,
+            qos: rules.qos(own),
+            flows: self.flows_for(own, &[], rules, paa),
+            inherited: false,
+        });
+        bearers
+            .find(|bearer| !bearer.flows.is_empty())
+            .map(Procedure::Create)
+    }
+
+    fn replace(&mut self, target: Bearer) {
+        if let Some(bearer) = self
+            .dedicated
+            .iter_mut()
+            .find(|bearer| bearer.ebi == target.ebi)
+        {
+            *bearer = Bearer {
+                downlink: bearer.downlink,
+                ..target
+            };
+        }
+    }
+}
+
+impl Session {
+    pub fn advance_bearers(&mut self, cx: &mut Context<'_, '_>) {
+        let bearers = &mut self.bearers;
+        bearers.retry_at.take_if(|at| *at <= cx.now);
+        if bearers.retry_at.is_some() || !bearers.procedures.is_empty() {
+            return;
+        }
+        let procedure = bearers.next_procedure(&mut self.rules, self.ue.paa);
+        // During a relocation the MME would only put it off.
+        if let Some(procedure) = procedure.filter(|_| !self.binding.is_relocating()) {
+            self.start(procedure, None, cx);
+        }
+    }
+
+    fn start(&mut self, procedure: Procedure, command: Option<Sequence>, cx: &mut Context<'_, '_>) {
+        let (connection, link) = (&mut self.connection, &mut *cx.link);
+        let (default_ebi, ambr) = (connection.default_ebi, self.bearers.ambr);
+        let sequence = match &procedure {
+            Procedure::Create(new) => connection.request(
+                link,
+                MessageType::CREATE_BEARER_REQUEST,
+                command,
+                |request| {
+                    request.put(0, default_ebi).bearer(0, |bearer| {
+                        bearer
+                            .put(0, new.ebi)
+                            .raw(IeType::BEARER_TFT, 0, &new.tft())
+                            .put(0, new.qos);
+                    });
+                },
+            ),
+            Procedure::Update(target) => {
+                let old = self
+                    .bearers
+                    .dedicated
+                    .iter()
+                    .find(|old| old.ebi == target.ebi);
+                connection.request(
+                    link,
+                    MessageType::UPDATE_BEARER_REQUEST,
+                    command,
+                    |request| {
+                        request.put(0, ambr).bearer(0, |bearer| {
+                            bearer.put(0, target.ebi);
+                            if !old.is_some_and(|old| old.has_filters_of(target)) {
+                                bearer.raw(IeType::BEARER_TFT, 0, &target.tft());
+                            }
+                            bearer.put_some(
+                                0,
+                                Some(target.qos)
+                                    .filter(|&qos| old.is_none_or(|old| old.qos != qos)),
+                            );
+                        });
+                    },
+                )
+            }
+            Procedure::Delete(ebis) => {
+                // Their packets go down the default bearer from now on.
+                for bearer in self
+                    .bearers
+                    .dedicated
+                    .iter_mut()
+                    .filter(|bearer| ebis.contains(&bearer.ebi))
+                {
+                    bearer.flows.clear();
+                    bearer.inherited = false;
+                }
+                connection.request(
+                    link,
+                    MessageType::DELETE_BEARER_REQUEST,
+                    command,
+                    |request| {
+                        ebis.iter().for_each(|&ebi| _ = request.put(1, ebi));
+                    },
+                )
+            }
+            &Procedure::UpdateDefault { qos, ambr, .. } => {
+                let changed = Some(qos).filter(|&qos| qos != self.bearers.default.qos);
+                connection.update_default_bearer(link, command, changed, ambr)
+            }
+        };
+        self.bearers.procedures.push((sequence, procedure));
+    }
+
+    pub fn bearers_answered(&mut self, response: &Message<'_>, cx: &mut Context<'_, '_>) {
+        let bearers = &mut self.bearers;
+        let is_answered = |(sequence, _): &mut (Sequence, _)| *sequence == response.header.sequence;
+        let Some((_, procedure)) = bearers.procedures.extract_if(.., is_answered).next() else {
+            return;
+        };
+        let context = response.bearers(0).next().unwrap_or_default();
+        let mut causes = [response.get::<Cause>(0), context.get(0)]
+            .into_iter()
+            .flatten();
+        let refusal = causes.find(|cause| !cause.is_accepted());
+        if refusal == Some(Cause::TEMPORARILY_REJECTED) && bearers.retries < MAX_RETRIES {
+            bearers.retries += 1;
+            bearers.retry_at = Some(cx.now + RETRY_AFTER);
+            return;
+        }
+        bearers.retries = 0;
+        match procedure {
+            Procedure::Create(new) => {
+                match (refusal, context.get(0), pgw::downlink_teid(context)) {
+                    (None, Some(ebi), downlink @ Some(_)) => {
+                        // The MME reuses the ID of a bearer that it no longer has.
+                        bearers.dedicated.retain(|old| old.ebi != ebi);
+                        bearers.dedicated.push(Bearer {
+                            ebi,
+                            downlink,
+                            ..new
+                        });
+                    }
+                    _ => _ = self.give_up_rules(new.qos, false),
+                }
+            }
+            // With no new rule to blame, the change is a removal, which holds whatever the UE says.
+            Procedure::Update(target) => {
+                if refusal.is_none() || !self.give_up_rules(target.qos, true) {
+                    self.bearers.replace(target);
+                }
+            }
+            Procedure::Delete(ebis) => bearers
+                .dedicated
+                .retain(|bearer| !ebis.contains(&bearer.ebi)),
+            Procedure::UpdateDefault {
+                qos,
+                ambr,
+                commanded,
+            } => {
+                self.default_answered(qos, ambr, commanded, refusal.is_none());
+            }
+        }
+    }
+
+    fn default_answered(&mut self, qos: BearerQos, ambr: Ambr, commanded: bool, accepted: bool) {
+        let bearers = &mut self.bearers;
+        let changed = [qos != bearers.default.qos, ambr != bearers.ambr];
+        bearers.wanted_qos.take_if(|wanted| *wanted == qos);
+        bearers.wanted_ambr.take_if(|wanted| *wanted == ambr);
+        if accepted {
+            (bearers.default.qos, bearers.ambr) = (qos, ambr);
+        }
+        let events = match (commanded, accepted) {
+            (true, true) => [Event::DefaultBearerQosChange, Event::QosChange],
+            (false, false) => [
+                Event::DefaultBearerQosModificationFailure,
+                Event::ApnAmbrModificationFailure,
+            ],
+            _ => return,
+        };
+        for (event, _) in events
+            .into_iter()
+            .zip(changed)
+            .filter(|(_, changed)| *changed)
+        {
+            self.report_event(event);
+        }
+    }
+
+    /// Drops the rules that a bearer cannot carry, and tells the PCRF. False if there were none.
+    fn give_up_rules(&mut self, qos: BearerQos, only_new: bool) -> bool {
+        let names = self.rules.drop_class(class(qos), only_new);
+        names
+            .iter()
+            .for_each(|name| self.report_rule(name, Failure::ResourceAllocationFailure));
+        !names.is_empty()
+    }
+
+    /// Modify Bearer Command: the subscribed QoS has changed.
+    pub fn modify_subscription(&mut self, command: &Message<'_>, cx: &mut Context<'_, '_>) {
+        let qos = command.bearers(0).find_map(|bearer| bearer.get(0));
+        let procedure = Procedure::UpdateDefault {
+            qos: qos.unwrap_or(self.bearers.default.qos),
+            ambr: command.get(0).unwrap_or(self.bearers.ambr),
+            commanded: true,
+        };
+        self.start(procedure, Some(command.header.sequence), cx);
+    }
+
+    /// Delete Bearer Command: the radio has lost dedicated bearers.
+    pub fn delete_commanded(&mut self, command: &Message<'_>, cx: &mut Context<'_, '_>) {
+        let is_listed = |bearer: &&Bearer| {
+            command
+                .bearers(0)
+                .any(|context| context.get(0) == Some(bearer.ebi))
+        };
+        let lost: Vec<_> = self
+            .bearers
+            .dedicated
+            .iter()
+            .filter(is_listed)
+            .map(|bearer| (bearer.ebi, bearer.qos))
+            .collect();
+        if lost.is_empty() {
+            return ReceivedRequest::new(self.sgw(), command)
+                .answer(cx.link, Cause::CONTEXT_NOT_FOUND);
+        }
+        lost.iter()
+            .for_each(|&(_, qos)| _ = self.give_up_rules(qos, false));
+        let ebis = lost.into_iter().map(|(ebi, _)| ebi).collect();
+        self.start(Procedure::Delete(ebis), Some(command.header.sequence), cx);
+    }
+}

@@ -1,0 +1,270 @@
+//! One PDN connection of the MAG, and the order in which things happen to it.
+
+use serde::{Deserialize, Serialize};
+use sgw_tunnel::{Change, Classifier, Selector};
+use sgw_wire::{
+    Teid,
+    gtpv2::{Apn, Cause, CauseIe, Fteid, IeType, Mei, Message, Paa, RatType},
+    ip::ndp::RouterAdvertisement,
+    pmip,
+};
+
+use super::{Context, Shared, bearers::Bearers, binding::Binding, gxx::Gxx, rules::Rules};
+use crate::{
+    Link,
+    embedded::{
+        pgw,
+        pgw::{ADVERTISEMENT_INTERVAL, Connection, DELETION_RETRY, ReceivedRequest},
+        table::{AT_ONCE, Entry, Time, record},
+    },
+};
+
+/// Who the UE is, and where.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Ue {
+    pub nai: String,
+    pub mei: Option<Mei>,
+    /// As labels.
+    pub apn: Vec<u8>,
+    pub paa: Paa,
+    pub rat: RatType,
+    /// The values of the GTPv2 IEs, or nothing.
+    pub serving_network: Vec<u8>,
+    pub location: Vec<u8>,
+    pub time_zone: Vec<u8>,
+}
+
+impl Ue {
+    fn new(request: &Message<'_>) -> Result<Self, CauseIe> {
+        let mut ue = Self {
+            nai: String::new(),
+            mei: request.get(0),
+            apn: request.mandatory::<Apn<'_>>(0)?.0.into(),
+            paa: pgw::requested_paa(request),
+            rat: request.get(0).unwrap_or(RatType::EUTRAN),
+            serving_network: short_value(request, IeType::SERVING_NETWORK),
+            location: short_value(request, IeType::ULI),
+            time_zone: short_value(request, IeType::UE_TIME_ZONE),
+        };
+        // GRE carries only IP here.
+        if !ue.paa.has_v4() && !ue.paa.has_v6() {
+            return Err(Cause::PREFERRED_PDN_TYPE_NOT_SUPPORTED.into());
+        }
+        let trusted = !request.indication().has(sgw_wire::gtpv2::Flag::UIMSI);
+        ue.nai = match (request.get(0), ue.mei) {
+            (Some(imsi), mei) if trusted || mei.is_none() => pmip::nai(imsi, ue.plmn().as_deref()),
+            // An emergency session (TS 23.003 19.3.6).
+            (_, Some(mei)) => format!("imei{mei}@sos.invalid"),
+            _ => {
+                return Err(CauseIe::offending(
+                    Cause::CONDITIONAL_IE_MISSING,
+                    IeType::IMSI,
+                    0,
+                ));
+            }
+        };
+        Ok(ue)
+    }
+
+    /// The serving network's MCC and MNC, as five or six digits.
+    pub fn plmn(&self) -> Option<String> {
+        let &[a, b, c] = self.serving_network.first_chunk()?;
+        let nibbles = [a & 0x0f, a >> 4, b & 0x0f, c & 0x0f, c >> 4, b >> 4];
+        let digits = nibbles
+            .into_iter()
+            .map_while(|nibble| char::from_digit(nibble.into(), 10));
+        Some(digits.collect::<String>()).filter(|digits| digits.len() >= 5)
+    }
+
+    /// Whether `apn` is this one, with or without an Operator Identifier.
+    pub fn is_on(&self, apn: &[u8]) -> bool {
+        let (own, other) = (Apn(&self.apn), Apn(apn));
+        own.is(&other.to_string()) || other.is(&own.to_string())
+    }
+}
+
+/// The value of an IE that we keep, unless it is longer than any sound one.
+pub(super) fn short_value(message: &Message<'_>, kind: IeType) -> Vec<u8> {
+    let ie = message.find(kind, 0).filter(|ie| ie.value.len() <= 64);
+    ie.map(|ie| ie.value.into()).unwrap_or_default()
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Phase {
+    /// The Create Session Request is yet to be answered.
+    Creating,
+    Live,
+    /// We want it deleted, and ask for that at this time if it is still there.
+    Evicting(Time, Option<Cause>),
+    /// It was refused or is being deleted, and the controller knows.
+    Closing,
+    /// The controller has dropped it. It stays while its de-registration is under way.
+    Released,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Session {
+    pub connection: Connection,
+    pub ue: Ue,
+    pub phase: Phase,
+    /// The SGW's requests that wait for the LMA or the PCRF.
+    pub asked: Vec<ReceivedRequest>,
+    pub binding: Binding,
+    pub gxx: Option<Gxx>,
+    pub rules: Rules,
+    pub bearers: Bearers,
+    /// When to advertise the prefix; `None` until the UE can be reached.
+    pub advertise_at: Option<Time>,
+    /// The datapath's classifier, where we know it.
+    #[serde(skip)]
+    installed: Option<Classifier>,
+}
+
+impl Entry for Session {
+    const RECORD: u64 = record::PMIP;
+
+    fn sgw(&self) -> Teid {
+        self.connection.sgw
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        let of_phase = match self.phase {
+            Phase::Live => [self.bearers.retry_at, self.advertisement_due()],
+            Phase::Evicting(at, _) => [Some(at), None],
+            _ => [None; 2],
+        };
+        let gxx = self.gxx.as_ref().and_then(Gxx::deadline);
+        of_phase
+            .into_iter()
+            .chain([self.binding.deadline(), gxx])
+            .flatten()
+            .min()
+    }
+}
+
+impl Session {
+    pub fn new(sgw: Teid, request: &Message<'_>, shared: &Shared) -> Result<Box<Self>, CauseIe> {
+        let connection = Connection::new(sgw, request)?;
+        let unreachable = CauseIe::offending(Cause::MANDATORY_IE_INCORRECT, IeType::FTEID, 1);
+        let lma = shared
+            .choose(request.conditional::<Fteid>(1)?)
+            .ok_or(unreachable)?;
+        Ok(Box::new(Self {
+            ue: Ue::new(request)?,
+            phase: Phase::Creating,
+            asked: Vec::new(),
+            binding: Binding::new(lma),
+            gxx: None,
+            rules: Rules::default(),
+            bearers: Bearers::new(request, connection.default_ebi)?,
+            advertise_at: None,
+            installed: None,
+            connection,
+        }))
+    }
+
+    /// Does all that is due or has become possible.
+    pub fn advance(&mut self, cx: &mut Context<'_, '_>) {
+        self.expire_policy_request(cx);
+        // Rules come first (TS 23.402 5.2), but a relocation need not wait where the MME has
+        // given the filters.
+        let awaits_rules = self.gxx.as_ref().is_some_and(Gxx::is_opening);
+        if !awaits_rules || (self.phase != Phase::Creating && self.bearers.have_filters()) {
+            self.advance_binding(cx);
+            self.answer_asked(cx);
+        }
+        match self.phase {
+            Phase::Live => {
+                if !awaits_rules {
+                    self.advance_bearers(cx);
+                }
+                if self.advertisement_due().is_some_and(|at| at <= cx.now) {
+                    self.advertise(cx.link);
+                    self.advertise_at = Some(cx.now + ADVERTISEMENT_INTERVAL);
+                }
+            }
+            Phase::Evicting(at, cause) if at <= cx.now => {
+                self.connection.delete(cx.link, cause);
+                self.phase = Phase::Evicting(cx.now + DELETION_RETRY, cause);
+            }
+            _ => {}
+        }
+        self.send_policy_request(cx);
+        let classifier = self.classifier();
+        if classifier != self.installed {
+            self.installed.clone_from(&classifier);
+            self.classify(classifier, cx.link);
+        }
+    }
+
+    /// Has the MME delete the PDN connection.
+    pub fn evict(&mut self, cause: Option<Cause>) {
+        if self.phase == Phase::Live {
+            self.phase = Phase::Evicting(AT_ONCE, cause);
+        }
+    }
+
+    pub fn release(&mut self, cx: &mut Context<'_, '_>) {
+        self.phase = Phase::Released;
+        self.asked.clear();
+        self.binding.abandon();
+        self.close_policy(cx);
+        self.installed = None;
+        self.classify(None, cx.link);
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.phase == Phase::Released && !self.binding.is_updating()
+    }
+
+    /// It is there before the LMA learns the key, so that the first packet finds it.
+    pub fn classifier(&self) -> Option<Classifier> {
+        let classifier = || self.bearers.classifier(self.sgw().0, &self.rules);
+        (self.phase != Phase::Released).then(classifier)?
+    }
+
+    /// The downlink GRE key is the SGW's TEID, which is unique and hard to guess.
+    pub fn classify(&self, classifier: Option<Classifier>, link: &mut Link<'_>) {
+        let selector = Selector::GreKey(self.sgw().0);
+        link.change(match classifier {
+            Some(classifier) => Change::SetClassifier(selector, classifier),
+            None => Change::RemoveClassifier(selector),
+        });
+    }
+
+    fn advertisement_due(&self) -> Option<Time> {
+        self.advertise_at
+            .filter(|_| self.ue.paa.has_v6() && self.binding.is_bound())
+    }
+
+    /// With PMIP the MAG is the UE's first router (TS 23.402 4.7.1).
+    pub fn advertise(&self, link: &mut Link<'_>) {
+        let downlink = self.bearers.default.downlink;
+        if let Some(downlink) = downlink.filter(|_| self.ue.paa.has_v6() && self.binding.is_bound())
+        {
+            let (router, prefix) = (self.binding.link_local, self.ue.paa.v6);
+            let advertisement = RouterAdvertisement {
+                router,
+                prefix,
+                mtu: None,
+                dns: &[],
+            };
+            link.change(Change::Inject(downlink, advertisement.encode()));
+        }
+    }
+}
+
+impl Shared {
+    /// The address of an F-TEID that we can send to.
+    pub fn choose(&self, fteid: Fteid) -> Option<std::net::IpAddr> {
+        fteid
+            .addresses()
+            .filter(|&address| self.can_reach(address))
+            .max_by_key(|address| address.is_ipv6() == self.prefer_ipv6)
+    }
+
+    pub fn can_reach(&self, address: std::net::IpAddr) -> bool {
+        let is_host = !address.is_unspecified() && !address.is_multicast();
+        is_host && self.own.towards(address).is_some_and(|own| own != address)
+    }
+}

@@ -1,0 +1,214 @@
+//! Stand-ins for the PGW: local breakout, and the MAG of a PMIP-based S5/S8. See [`Link`].
+
+mod config;
+pub(crate) mod link;
+mod local;
+mod mag;
+mod pgw;
+mod pool;
+mod table;
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Instant,
+};
+
+pub use config::{Config, ConfiguredRule, LocalApn, Pcrf, Pmip};
+pub use mag::check_rules;
+use sgw_wire::{
+    Teid,
+    gtpv2::{Cause, Flag, Fteid, Message},
+};
+
+use self::{
+    local::Breakout,
+    mag::Mag,
+    pgw::ReceivedRequest,
+    table::{Time, record},
+};
+use crate::{EmbeddedKind, Link, Start, clock::Clock};
+
+/// News from the PMIP or Diameter sockets.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Input {
+    /// A Mobility Header. Over IPv6 there is no port.
+    Pmip { from: SocketAddr, bytes: Vec<u8> },
+    /// A TCP connection to the PCRF stands, from this address of ours.
+    PcrfConnected(IpAddr),
+    /// One whole message from the PCRF.
+    Diameter(Vec<u8>),
+    /// The connection is gone, or could not be made.
+    PcrfClosed,
+}
+
+/// Something for the PMIP or Diameter sockets to do.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Output {
+    Pmip {
+        to: SocketAddr,
+        bytes: Vec<u8>,
+    },
+    Diameter(Vec<u8>),
+    /// Close the connection once all is written, and connect anew.
+    ClosePcrf,
+}
+
+pub struct Embedded {
+    clock: Clock,
+    local: Breakout,
+    mag: Mag,
+    /// Where the export of each of the two goes on.
+    unexported: [Option<Teid>; 2],
+}
+
+impl Embedded {
+    pub fn input(&mut self, now: Instant, input: &Input, link: &mut Link<'_>) {
+        let now = self.time(now);
+        self.mag.input(now, input, link);
+    }
+
+    pub(crate) fn new(config: &crate::Config, start: &Start) -> Self {
+        let clock = Clock::new(start);
+        let mag = Mag::new(config, start, clock.now);
+        Self {
+            clock,
+            local: Breakout::new(config),
+            mag,
+            unexported: [None; 2],
+        }
+    }
+
+    fn time(&mut self, now: Instant) -> Time {
+        self.clock.advance(now);
+        self.clock.now
+    }
+
+    /// Takes back one record that [`Link::store`] stored.
+    pub(crate) fn restore(&mut self, key: u64, value: &[u8]) -> Result<(), String> {
+        match key & 0x00ff_ffff << 32 {
+            record::LOCAL => self.local.restore(value),
+            record::PMIP => self.mag.restore(value),
+            record::LMAS => self.mag.restore_lmas(value),
+            _ => Err("no anchor has records of this kind".into()),
+        }
+    }
+
+    /// Every record is back: lists the classifiers.
+    pub(crate) fn restored(&mut self, _now: Instant, link: &mut Link<'_>) {
+        self.local.restored(link);
+        self.mag.restored(link);
+    }
+
+    /// Has [`Self::export`] start from the first record.
+    pub(crate) fn begin_export(&mut self) {
+        self.unexported = [Some(Teid(0)); 2];
+    }
+
+    /// Stores about `count` more records again. False once all are done.
+    pub(crate) fn export(&mut self, count: usize, link: &mut Link<'_>) -> bool {
+        let [local, mag] = &mut self.unexported;
+        *local = local.and_then(|from| self.local.export(from, count, link));
+        *mag = mag.and_then(|from| self.mag.export(from, count, link));
+        local.is_some() || mag.is_some()
+    }
+
+    /// Who serves the MME's Create Session Request: an anchor, or with `None` a PGW over GTP.
+    pub(crate) fn claim(&self, request: &Message<'_>) -> Result<Option<EmbeddedKind>, Cause> {
+        if self.local.serves(request) {
+            Ok(Some(EmbeddedKind::Local))
+        } else if !request.indication().has(Flag::PT) {
+            Ok(None)
+        } else if self.mag.is_enabled() {
+            Ok(Some(EmbeddedKind::Pmip))
+        } else {
+            Err(Cause::PROTOCOL_TYPE_NOT_SUPPORTED)
+        }
+    }
+
+    /// The first message of a new connection: the Create Session Request that a PGW would get,
+    /// with the MME's F-TEID for the PGW (instance 1) left in.
+    pub(crate) fn create(
+        &mut self,
+        now: Instant,
+        kind: EmbeddedKind,
+        request: &Message<'_>,
+        link: &mut Link<'_>,
+    ) {
+        let now = self.time(now);
+        let Some(Fteid { teid: sgw, .. }) = request.get(0) else {
+            return;
+        };
+        let outcome = match kind {
+            EmbeddedKind::Local => self.local.create(sgw, request, link),
+            EmbeddedKind::Pmip => self.mag.create(now, sgw, request, link),
+        };
+        if let Err(cause) = outcome {
+            ReceivedRequest::new(sgw, request).answer(link, cause);
+        }
+    }
+
+    /// Takes over a connection from another SGW, given the MME's own Create Session Request. A
+    /// Modify Bearer Request with the downlink TEIDs follows, now or later, to the TEID returned.
+    pub(crate) fn adopt(
+        &mut self,
+        now: Instant,
+        kind: EmbeddedKind,
+        request: &Message<'_>,
+        sgw: Teid,
+        link: &mut Link<'_>,
+    ) -> Result<Teid, Cause> {
+        let now = self.time(now);
+        match kind {
+            // Its address is routed to the gateway that gave it.
+            EmbeddedKind::Local => Err(Cause::RELOCATION_FAILURE),
+            EmbeddedKind::Pmip => self
+                .mag
+                .adopt(now, sgw, request, link)
+                .map_err(|refusal| refusal.cause),
+        }
+    }
+
+    /// Any later request, command or response, for the connection whose SGW-side TEID is `sgw`.
+    pub(crate) fn receive(
+        &mut self,
+        now: Instant,
+        sgw: Teid,
+        message: &Message<'_>,
+        link: &mut Link<'_>,
+    ) {
+        let now = self.time(now);
+        if self.local.holds(sgw) {
+            self.local.receive(now, sgw, message, link);
+        } else {
+            self.mag.receive(now, sgw, message, link);
+        }
+    }
+
+    /// The controller has dropped the connection. This comes once for each, whatever the reason,
+    /// and after any Delete Session Request. Without one, the far end is not to be told.
+    pub(crate) fn release(&mut self, now: Instant, sgw: Teid, link: &mut Link<'_>) {
+        let now = self.time(now);
+        self.local.release(sgw, link);
+        self.mag.release(now, sgw, link);
+    }
+
+    /// The UE sent a Router Solicitation.
+    pub(crate) fn solicited(&mut self, _now: Instant, sgw: Teid, link: &mut Link<'_>) {
+        self.local.advertise(sgw, link);
+        self.mag.advertise(sgw, link);
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        let deadlines = [self.local.deadline(), self.mag.deadline()];
+        Some(
+            self.clock
+                .instant_of(deadlines.into_iter().flatten().min()?),
+        )
+    }
+
+    pub(crate) fn tick(&mut self, now: Instant, link: &mut Link<'_>) {
+        let now = self.time(now);
+        self.local.tick(now, link);
+        self.mag.tick(now, link);
+    }
+}

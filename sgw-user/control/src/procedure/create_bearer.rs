@@ -1,0 +1,188 @@
+//! Dedicated bearer activation (7.2.3, 7.2.4).
+//!
+//! ```text
+//! MME <- Create Bearer Request --- SGW reserves tunnels <- Create Bearer Request --- PGW
+//! MME -- Create Bearer Response -> SGW names or frees them -- Create Bearer Response -> PGW
+//! ```
+
+use sgw_tunnel::Endpoint;
+use sgw_wire::{
+    Teid,
+    gtpv2::{BearerQos, Cause, CauseIe, Ebi, Fteid, IeType, Ies, InterfaceType, MessageType},
+};
+use smallvec::SmallVec;
+
+use super::{Continuation, Outcome, delete_bearer, node_to_ask, not_found, overall, require};
+use crate::{
+    Config, Controller,
+    ie::{fteid, relay},
+    peer::load,
+    session::{Access, AccessNode::*, Bearer, MAX_BEARERS, Ue},
+    transaction::{Outgoing, Reply, Request, Target},
+};
+
+const OURS: fteid::Instances = &[(0, Enodeb), (2, Rnc), (3, Sgsn)];
+const PEERS: fteid::Instances = &[(0, Enodeb), (4, Rnc), (6, Sgsn)];
+/// Where the response repeats our F-TEID.
+const REPEATED: [u8; 3] = [1, 5, 7];
+
+pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
+    let linked = request.mandatory::<Ebi>(0)?;
+    require(request.ies, &[IeType::BEARER_CONTEXT])?;
+    let (teid, held, to) = (ue.teid, ue.bearers().count(), node_to_ask(sgw, ue)?);
+    let pdn = ue
+        .pdn_mut(request.header.teid)
+        .filter(|pdn| pdn.default_ebi == linked)
+        .ok_or(not_found())?;
+    let read = |context| read_bearer(&sgw.config, context, pdn.anchor.is_none());
+    let wanted: SmallVec<[_; 2]> = request.bearers(0).map(read).collect::<Outcome<_>>()?;
+    load::enough(held + wanted.len() <= MAX_BEARERS)?;
+    sgw.room_for_bearers(wanted.len(), 0)?;
+    sgw.room_to_wait()?;
+
+    let first = pdn.bearers.len();
+    for (qos, pgw) in wanted {
+        let mut bearer = Bearer {
+            pgw,
+            ..sgw.new_bearer(teid, Bearer::UNNAMED)
+        };
+        bearer.set_qos(qos);
+        pdn.bearers.push(bearer);
+    }
+    pdn.keep_pgw_set(request.ies);
+    let reserved = &pdn.bearers[first..];
+    let outgoing = request_to_node(sgw, request, to, reserved);
+    let reserved = reserved.iter().map(|bearer| bearer.uplink).collect();
+    sgw.ask(
+        teid,
+        Some(request),
+        [outgoing].into(),
+        Continuation::CreateBearer { reserved },
+    );
+    Ok(())
+}
+
+/// A new bearer's QoS and, unless an anchor asks for it, the PGW's end.
+fn read_bearer(
+    config: &Config,
+    context: Ies<'_>,
+    has_pgw: bool,
+) -> Outcome<(BearerQos, Option<Endpoint>)> {
+    require(context, &[IeType::BEARER_TFT]).map_err(CauseIe::in_bearer)?;
+    let qos = context.mandatory(0).map_err(CauseIe::in_bearer)?;
+    let pgw = has_pgw.then(|| config.pgw_user_endpoint(context, 1));
+    Ok((qos, pgw.transpose()?))
+}
+
+fn request_to_node(
+    sgw: &mut Controller,
+    request: &Request<'_>,
+    to: Target,
+    reserved: &[Bearer],
+) -> Outgoing {
+    let kind = MessageType::CREATE_BEARER_REQUEST;
+    sgw.build_request(to, kind, Some(request), |out, config| {
+        relay::to_node(out, request.ies, &[]);
+        relay::put_own_set(out, request.ies, config);
+        for (context, bearer) in request.bearers(0).zip(reserved) {
+            out.bearer(0, |out| {
+                config.put_uplink(
+                    out.put(0, Bearer::UNNAMED),
+                    (bearer.uplink, bearer.access),
+                    OURS,
+                    to.role,
+                    false,
+                );
+                relay::bearer(out.put_some(1, pgw_fteid(context)), context);
+            });
+        }
+    })
+}
+
+fn pgw_fteid(context: Ies<'_>) -> Option<Fteid> {
+    fteid::pgw_user_fteid(context)
+        .map(|(_, fteid)| fteid)
+        .or(context.get(1))
+}
+
+pub fn response(
+    sgw: &mut Controller,
+    request: &Request<'_>,
+    ue: &mut Ue,
+    reserved: &[Teid],
+    reply: &Reply<'_>,
+) {
+    let mut results = SmallVec::<[(Ies<'_>, CauseIe); 2]>::new();
+    for (place, &uplink) in reserved.iter().enumerate() {
+        let own = context_of(reply, place, uplink);
+        let (context, mut cause) = reply
+            .bearer(|context| own.is_some_and(|own| std::ptr::eq(own.bytes(), context.bytes())));
+        if cause.cause.is_accepted() {
+            cause = name(sgw, ue, uplink, context).err().unwrap_or(cause);
+        }
+        if !cause.cause.is_accepted() {
+            ue.remove_bearers(|bearer| bearer.uplink == uplink);
+        }
+        results.push((context, cause));
+    }
+    let cause = overall(reply.cause, results.iter().map(|result| result.1));
+    sgw.answer(request, cause, |out, config| {
+        relay::to_pgw(out, reply.ies, &[], config);
+        for ((asked, &uplink), &(context, cause)) in request.bearers(0).zip(reserved).zip(&results)
+        {
+            let bearer = ue.bearers().find(|bearer| bearer.uplink == uplink);
+            out.bearer(0, |out| {
+                out.put(0, context.get(0).unwrap_or(Bearer::UNNAMED))
+                    .put(0, cause);
+                out.put_some(2, bearer.map(|bearer| config.downlink_fteid(bearer)));
+                relay::bearer(out.put_some(3, pgw_fteid(asked)), context);
+            });
+        }
+    });
+}
+
+/// The context that repeats our F-TEID or, from an MME that repeats none, the one in that place.
+fn context_of<'a>(reply: &Reply<'a>, place: usize, uplink: Teid) -> Option<Ies<'a>> {
+    let ours = |context: &Ies<'_>| {
+        let repeated = REPEATED
+            .into_iter()
+            .find_map(|instance| context.get::<Fteid>(instance));
+        repeated
+            .filter(|fteid| fteid.interface != InterfaceType::S5U_PGW)
+            .map(|fteid| fteid.teid)
+    };
+    let by_place = || {
+        reply
+            .ies
+            .bearers(0)
+            .nth(place)
+            .filter(|context| ours(context).is_none())
+    };
+    reply
+        .ies
+        .bearers(0)
+        .find(|context| ours(context) == Some(uplink))
+        .or_else(by_place)
+}
+
+/// Gives a reserved bearer its EBI and its way to the UE.
+fn name(sgw: &mut Controller, ue: &mut Ue, uplink: Teid, context: Ies<'_>) -> Outcome {
+    let invalid = Cause::INVALID_REPLY_FROM_REMOTE_PEER;
+    ue.live_pdns()
+        .flat_map(|pdn| &pdn.bearers)
+        .find(|bearer| bearer.uplink == uplink)
+        .ok_or(not_found())?;
+    let is_free =
+        |&ebi: &Ebi| ebi != Bearer::UNNAMED && ue.live_pdns().all(|pdn| pdn.default_ebi != ebi);
+    let ebi = context.get(0).filter(is_free).ok_or(invalid)?;
+    let access: Access = sgw.config.access(context, PEERS).map_err(|_| invalid)?;
+    // The MME hands out EBIs, so an older bearer with this one is gone there.
+    delete_bearer::displace(sgw, ue, |bearer| bearer.ebi == ebi);
+    let bearer = ue
+        .bearers_mut()
+        .find(|bearer| bearer.uplink == uplink)
+        .ok_or(not_found())?;
+    bearer.ebi = ebi;
+    bearer.set_access(access);
+    Ok(())
+}

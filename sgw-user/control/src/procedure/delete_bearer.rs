@@ -1,0 +1,184 @@
+//! Bearer deactivation, by the PGW or by us (7.2.9.2, 7.2.10.2). With ISR both nodes are told.
+//!
+//! ```text
+//! MME <- Delete Bearer Request --- SGW <- Delete Bearer Request --- PGW
+//! MME -- Delete Bearer Response -> SGW -- Delete Bearer Response -> PGW
+//! ```
+
+use sgw_tunnel::Endpoint;
+use sgw_wire::{
+    Teid,
+    gtpv2::{Cause, CauseIe, Ebi, IeType, MessageType},
+};
+use smallvec::SmallVec;
+
+use super::{Continuation, Outcome, contexts, is, node_to_ask, not_found, overall};
+use crate::{
+    Controller, Role,
+    ie::relay,
+    session::{Bearer, MAX_BEARERS, Ue},
+    transaction::{OutgoingList, Reply, Request},
+};
+
+/// The dedicated bearers that a request lists.
+fn listed<'a>(request: &Request<'a>) -> impl Iterator<Item = Ebi> + Clone + use<'a> {
+    request
+        .message
+        .ies
+        .all(IeType::EBI, 1)
+        .filter_map(|ie| ie.decode())
+        .take(MAX_BEARERS)
+}
+
+pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
+    let linked = request.checked::<Ebi>(0)?;
+    if linked.is_none() && listed(request).next().is_none() {
+        return Err(CauseIe::offending(
+            Cause::CONDITIONAL_IE_MISSING,
+            IeType::EBI,
+            0,
+        ));
+    }
+    let pdn = ue.pdn(request.header.teid).ok_or(not_found())?;
+    let known: SmallVec<[&Bearer; 2]> = match linked {
+        Some(ebi) => pdn
+            .bearer(ebi)
+            .filter(|_| ebi == pdn.default_ebi)
+            .into_iter()
+            .collect(),
+        None => listed(request).filter_map(|ebi| pdn.bearer(ebi)).collect(),
+    };
+    known.first().ok_or(not_found())?;
+    sgw.room_to_wait()?;
+
+    let first = node_to_ask(sgw, ue)?;
+    let other = ue
+        .node(first.role.other())
+        .map(|node| sgw.to_node(first.role.other(), node));
+    let mut requests = OutgoingList::new();
+    for to in [first].into_iter().chain(other) {
+        requests.push(sgw.build_request(
+            to,
+            MessageType::DELETE_BEARER_REQUEST,
+            Some(request),
+            |out, config| {
+                known
+                    .iter()
+                    .for_each(|bearer| _ = out.put(u8::from(linked.is_none()), bearer.ebi));
+                out.copy(request.find(IeType::CAUSE, 0))
+                    .copy(request.all(IeType::BEARER_CONTEXT, 0));
+                relay::to_node(out, request.ies, &[IeType::EBI]);
+                relay::put_own_set(out, request.ies, config);
+            },
+        ));
+    }
+    let doomed = known.iter().map(|bearer| bearer.uplink).collect();
+    sgw.ask(
+        ue.teid,
+        Some(request),
+        requests,
+        Continuation::DeleteBearer { doomed },
+    );
+    Ok(())
+}
+
+/// A bearer stays only if the MME refuses to let it go, as it does during a handover.
+pub fn response(
+    sgw: &mut Controller,
+    request: &Request<'_>,
+    ue: &mut Ue,
+    doomed: &[Teid],
+    reply: &Reply<'_>,
+) {
+    let linked = request.get::<Ebi>(0);
+    let is_doomed = |ebi| {
+        ue.bearers()
+            .any(|bearer| bearer.ebi == ebi && doomed.contains(&bearer.uplink))
+    };
+    let cause_of = |ebi| {
+        if is_doomed(ebi) || contexts(reply.ies, 0).any(|c| c.0 == ebi) {
+            reply.bearer(is(ebi)).1
+        } else {
+            not_found()
+        }
+    };
+    let dedicated = listed(request).filter(|_| linked.is_none());
+    sgw.answer(
+        request,
+        overall(reply.cause, dedicated.clone().map(cause_of)),
+        |out, config| {
+            relay::to_pgw(out.put_some(0, linked), reply.ies, &[IeType::EBI], config);
+            for ebi in dedicated {
+                out.bearer(0, |out| {
+                    relay::bearer(
+                        out.put(0, ebi).put(0, cause_of(ebi)),
+                        reply.bearer(is(ebi)).0,
+                    )
+                });
+            }
+        },
+    );
+    let refused = |cause: CauseIe| {
+        cause.remote && !cause.cause.is_accepted() && cause.cause != Cause::CONTEXT_NOT_FOUND
+    };
+    ue.remove_bearers(|bearer| {
+        doomed.contains(&bearer.uplink) && !refused(reply.bearer(is(bearer.ebi)).1)
+    });
+}
+
+/// Tells nodes of a bearer that we delete: at instance 0 a default bearer, at 1 a dedicated one.
+pub fn tell(
+    sgw: &mut Controller,
+    ue: Teid,
+    nodes: impl Iterator<Item = (Role, Endpoint)>,
+    instance: u8,
+    ebi: Ebi,
+) {
+    for (role, node) in nodes {
+        let outgoing = sgw.build_request(
+            sgw.to_node(role, node),
+            MessageType::DELETE_BEARER_REQUEST,
+            None,
+            |out, _| _ = out.put(instance, ebi),
+        );
+        sgw.tell(ue, outgoing);
+    }
+}
+
+/// Has the other node of an ISR pair let go of the UE (TS 23.401 5.3.3.1).
+pub fn end_isr(sgw: &mut Controller, ue: &Ue, role: Role) {
+    let Some(node) = ue.node(role).filter(|_| !ue.pdns.is_empty()) else {
+        return;
+    };
+    let outgoing = sgw.build_request(
+        sgw.to_node(role, node),
+        MessageType::DELETE_BEARER_REQUEST,
+        None,
+        |out, _| {
+            ue.pdns
+                .iter()
+                .for_each(|pdn| _ = out.put(0, pdn.default_ebi));
+            out.put(0, Cause::ISR_DEACTIVATION);
+        },
+    );
+    sgw.tell(ue.teid, outgoing);
+}
+
+/// Deletes bearers whose EBI the MME has given to another. A PGW sees the same collision; an
+/// anchor must be told.
+pub fn displace(sgw: &mut Controller, ue: &mut Ue, is_displaced: impl Fn(&Bearer) -> bool) {
+    for pdn in ue.live_pdns().filter(|pdn| pdn.anchor.is_some()) {
+        for bearer in pdn.bearers.iter().filter(|bearer| is_displaced(bearer)) {
+            let outgoing = sgw.build_request(
+                sgw.to_pgw(pdn),
+                MessageType::DELETE_BEARER_COMMAND,
+                None,
+                |out, _| {
+                    out.bearer(0, |out| _ = out.put(0, bearer.ebi));
+                },
+            );
+            sgw.tell(ue.teid, outgoing);
+        }
+    }
+    ue.remove_bearers(is_displaced);
+}

@@ -1,0 +1,247 @@
+//! Detach, PDN disconnection, and the end of a relocation or of a cancelled one (7.2.9.1).
+//!
+//! ```text
+//! OI set    MME -- Delete Session --> SGW -- Delete Session --> PGW, then the answer
+//! OI clear  MME -- Delete Session --> SGW deletes locally, and tells the PGW nothing
+//! ```
+
+use sgw_tunnel::Endpoint;
+use sgw_wire::{
+    Teid,
+    gtpv2::{Cause, CauseIe, Ebi, Flag, Fteid, IeType, InterfaceType, MessageType},
+};
+
+use super::{Continuation, Outcome, delete_bearer, not_found};
+use crate::{
+    Controller, Role,
+    ie::{fteid, relay},
+    session::{Forwarding, Pdn, PdnState, Released, Ue},
+    transaction::{Outgoing, OutgoingList, Reply, Request},
+};
+
+pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
+    let (flags, role) = (request.indication(), request.origin.role);
+    let linked = request.checked::<Ebi>(0)?;
+    if flags.has(Flag::OI) && flags.has(Flag::SI) {
+        return Err(CauseIe::offending(
+            Cause::MANDATORY_IE_INCORRECT,
+            IeType::INDICATION,
+            0,
+        ));
+    }
+    check_sender(request, ue)?;
+    let named = |pdn: &Pdn| {
+        pdn.state != PdnState::Deleting
+            && (flags.has(Flag::SI) || linked.is_none_or(|ebi| ebi == pdn.default_ebi))
+    };
+    if !ue.pdns.iter().any(named) && !flags.has(Flag::SI) {
+        return Err(not_found());
+    }
+    let ends_isr = request.get(0) == Some(Cause::ISR_DEACTIVATION);
+    let may_be_detach = request.has(IeType::NODE_TYPE, 0) && !flags.has(Flag::SI) && !ends_isr;
+    let second = ue
+        .pdns
+        .iter()
+        .any(|pdn| named(pdn) && pdn.released.is_some_and(|first| first.by != role));
+    if may_be_detach
+        && ue.has_isr()
+        && !second
+        && ue.pdns.iter().all(|pdn| !named(pdn) || pdn.is_live())
+    {
+        await_other_node(sgw, request, ue, named);
+    } else if flags.has(Flag::OI) || second && !flags.has(Flag::SI) {
+        sgw.room_to_wait()?;
+        if ends_isr && ue.has_isr() {
+            delete_bearer::end_isr(sgw, ue, role.other());
+        }
+        delete_at_pgw(sgw, request, ue, named);
+        return Ok(());
+    } else {
+        delete_locally(sgw, request, ue, named);
+    }
+    sgw.answer(request, Cause::REQUEST_ACCEPTED, |_, _| ());
+    Ok(())
+}
+
+/// In a detach with ISR both nodes ask, and only the second request goes on to the PGW.
+fn await_other_node(
+    sgw: &Controller,
+    request: &Request<'_>,
+    ue: &mut Ue,
+    named: impl Fn(&Pdn) -> bool,
+) {
+    let by = request.origin.role;
+    let until = request
+        .indication()
+        .has(Flag::OI)
+        .then(|| sgw.clock.now + sgw.config.t3);
+    ue.live_pdns_mut()
+        .filter(|pdn| named(pdn))
+        .for_each(|pdn| pdn.released = Some(Released { by, until }));
+    if ue
+        .pdns
+        .iter()
+        .all(|pdn| pdn.released.is_some_and(|released| released.by == by))
+    {
+        ue.previous = ue.node_mut(by).take().map(|node| node.endpoint);
+    }
+}
+
+/// The other node has not asked, so this was a PDN disconnection of which it knows nothing.
+pub fn expire(sgw: &mut Controller, ue: &mut Ue) {
+    let now = sgw.clock.now;
+    let is_due = |pdn: &Pdn| {
+        pdn.is_live()
+            && pdn
+                .released
+                .and_then(|released| released.until)
+                .is_some_and(|until| until <= now)
+    };
+    for pdn in ue.pdns.iter().filter(|pdn| is_due(pdn)) {
+        tell_pgw(sgw, ue.teid, pdn);
+        let others = ue
+            .nodes()
+            .filter(|&(role, _)| pdn.released.is_none_or(|released| released.by != role));
+        delete_bearer::tell(sgw, ue.teid, others, 0, pdn.default_ebi);
+    }
+    ue.pdns.retain(|pdn| !is_due(pdn));
+}
+
+/// Has the PGW, or the anchor, delete a connection that we are about to drop.
+pub fn tell_pgw(sgw: &mut Controller, ue: Teid, pdn: &Pdn) {
+    let outgoing = sgw.build_request(
+        sgw.to_pgw(pdn),
+        MessageType::DELETE_SESSION_REQUEST,
+        None,
+        |out, config| {
+            out.put(0, pdn.default_ebi).put(0, config.s5_fteid(pdn));
+        },
+    );
+    sgw.tell(ue, outgoing);
+}
+
+/// A Sender F-TEID must be the last that we were given, lest a node that the UE has left detach it.
+pub fn check_sender(request: &Request<'_>, ue: &Ue) -> Outcome {
+    let is_known = |sender: Fteid| {
+        ue.nodes().any(|(_, node)| {
+            node.teid == sender.teid && sender.addresses().any(|address| address == node.address)
+        })
+    };
+    match request.get(0) {
+        Some(sender) if !is_known(sender) => Err(Cause::INVALID_PEER.into()),
+        _ => Ok(()),
+    }
+}
+
+fn delete_locally(
+    sgw: &mut Controller,
+    request: &Request<'_>,
+    ue: &mut Ue,
+    named: impl Fn(&Pdn) -> bool,
+) {
+    let role = request.origin.role;
+    let whole = ue.pdns.iter().all(&named);
+    if whole && ue.has_isr() && !ue.pdns.is_empty() {
+        delete_bearer::end_isr(sgw, ue, role.other());
+    }
+    // A cancelled handover takes its forwarding with it. At the source that ends by itself.
+    if let Some(forwarding) = ue
+        .forwarding
+        .as_mut()
+        .filter(|_| whole && ue.pdns.iter().any(|pdn| pdn.state == PdnState::Adopted))
+    {
+        forwarding.tunnels.clear();
+    }
+    // Open5GS asks for each connection in turn, so the context stays until it has.
+    let more_to_come =
+        request.has(IeType::EBI, 0) && ue.pdns.iter().filter(|pdn| named(pdn)).count() > 1;
+    if let Some(asked_by) = ue
+        .node(role)
+        .filter(|_| more_to_come && ue.forwarding.is_none())
+    {
+        ue.forwarding = Some(Box::new(Forwarding {
+            asked_by,
+            until: sgw.clock.now + sgw.config.t3,
+            tunnels: Vec::new(),
+        }));
+    }
+    ue.pdns.retain(|pdn| !named(pdn));
+}
+
+fn delete_at_pgw(
+    sgw: &mut Controller,
+    request: &Request<'_>,
+    ue: &mut Ue,
+    named: impl Fn(&Pdn) -> bool,
+) {
+    // A PGW that has yet to answer Create Session is told when it does.
+    ue.pdns
+        .retain(|pdn| !named(pdn) || pdn.state != PdnState::Creating);
+    let mut requests = OutgoingList::new();
+    for pdn in ue.pdns.iter_mut().filter(|pdn| named(pdn)) {
+        requests.push(sgw.build_request(
+            sgw.to_pgw(pdn),
+            MessageType::DELETE_SESSION_REQUEST,
+            Some(request),
+            |out, config| {
+                out.put_some(
+                    0,
+                    request
+                        .get::<Cause>(0)
+                        .filter(|&cause| cause != Cause::ISR_DEACTIVATION),
+                );
+                relay::to_pgw(
+                    out.put(0, pdn.default_ebi),
+                    request.ies,
+                    &[IeType::EBI],
+                    config,
+                );
+                // Until the relocation is complete the PGW knows another SGW's, and would refuse ours.
+                out.put_some(
+                    0,
+                    (pdn.state != PdnState::Adopted).then(|| config.s5_fteid(pdn)),
+                );
+            },
+        ));
+        pdn.state = PdnState::Deleting;
+    }
+    if ue.live_pdns().next().is_none() {
+        ue.forwarding = None;
+    }
+    if requests.is_empty() {
+        sgw.answer(request, Cause::REQUEST_ACCEPTED, |_, _| ());
+    } else {
+        sgw.ask(
+            ue.teid,
+            Some(request),
+            requests,
+            Continuation::DeleteSession,
+        );
+    }
+}
+
+/// The connection goes whatever the PGW says, as the MME has let go of it.
+pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, replies: &[Reply<'_>]) {
+    replies
+        .iter()
+        .for_each(|reply| ue.remove_pdn(reply.from.pdn));
+    if let Some(reply) = replies.iter().min_by_key(|reply| reply.is_accepted()) {
+        sgw.answer(request, reply.cause, |out, _| {
+            relay::to_node(out, reply.ies, &[])
+        });
+    }
+}
+
+/// Our own request for a connection that we knew as `own`, and that would hang at its PGW.
+pub fn of_our_own(sgw: &mut Controller, pgw: Endpoint, own: Teid, ebi: Ebi) -> Outgoing {
+    sgw.build_request(
+        sgw.to_node(Role::Pgw, pgw),
+        MessageType::DELETE_SESSION_REQUEST,
+        None,
+        |out, config| {
+            let address = config.s5c.towards(pgw.address).into_iter().collect();
+            out.put(0, ebi)
+                .put(0, fteid::own(InterfaceType::S5C_SGW, own, address));
+        },
+    )
+}

@@ -1,0 +1,249 @@
+//! One file a procedure. Each has a function for the request, which checks everything before it
+//! changes anything, and, where another node is asked, one for what comes back.
+
+pub mod cleanup;
+mod command;
+mod create_bearer;
+mod create_session;
+mod delete_bearer;
+pub mod delete_session;
+pub mod echo;
+pub mod error_indication;
+pub mod forwarding;
+mod mobility;
+mod modify_bearer;
+mod notification;
+pub mod paging;
+mod release_access;
+mod relocation;
+pub mod restoration;
+mod session_request;
+mod update_bearer;
+
+use serde::{Deserialize, Serialize};
+use sgw_wire::{
+    Teid,
+    gtpv2::{Cause, CauseIe, Ebi, IeType, Ies, MessageType as Type},
+};
+use smallvec::SmallVec;
+
+use crate::{
+    Controller, Role,
+    clock::Time,
+    session::{Bearer, Ue},
+    transaction::{Incoming, Outgoing, Pending, Reply, Request, Target, sender::stated_role},
+};
+
+/// An error is the cause with which the request is refused.
+pub type Outcome<T = ()> = Result<T, CauseIe>;
+type ForNode = fn(&mut Controller, &Request<'_>) -> Outcome;
+type ForUe = fn(&mut Controller, &Request<'_>, &mut Ue) -> Outcome;
+
+#[derive(Clone, Copy)]
+pub enum Handler {
+    /// The request concerns no one UE.
+    Node(ForNode),
+    /// The header's TEID names the UE.
+    Ue(ForUe),
+    /// The first if that TEID is zero, and otherwise the second.
+    Opening(ForNode, ForUe),
+}
+
+/// Who sends each request, and what handles it.
+pub fn route(kind: Type, ies: Ies<'_>) -> Option<(Role, Handler)> {
+    use Handler::{Node, Opening, Ue};
+    let from_node = match kind {
+        Type::CREATE_BEARER_REQUEST => return Some((Role::Pgw, Ue(create_bearer::request))),
+        Type::UPDATE_BEARER_REQUEST => return Some((Role::Pgw, Ue(update_bearer::request))),
+        Type::DELETE_BEARER_REQUEST => return Some((Role::Pgw, Ue(delete_bearer::request))),
+        Type::DELETE_PDN_CONNECTION_SET_REQUEST => {
+            let role = if ies.has(IeType::FQ_CSID, 2) {
+                Role::Pgw
+            } else {
+                Role::Mme
+            };
+            return Some((role, Node(restoration::delete_set)));
+        }
+        Type::CREATE_SESSION_REQUEST => Opening(create_session::first, create_session::further),
+        Type::MODIFY_BEARER_REQUEST | Type::MODIFY_ACCESS_BEARERS_REQUEST => {
+            Ue(modify_bearer::request)
+        }
+        Type::DELETE_SESSION_REQUEST => Ue(delete_session::request),
+        Type::RELEASE_ACCESS_BEARERS_REQUEST => Ue(release_access::request),
+        Type::DOWNLINK_DATA_NOTIFICATION_FAILURE_INDICATION => Ue(paging::failure_indication),
+        Type::CREATE_INDIRECT_DATA_FORWARDING_TUNNEL_REQUEST => {
+            Opening(forwarding::create_alone, forwarding::create)
+        }
+        Type::DELETE_INDIRECT_DATA_FORWARDING_TUNNEL_REQUEST => Ue(forwarding::delete),
+        Type::MODIFY_BEARER_COMMAND
+        | Type::DELETE_BEARER_COMMAND
+        | Type::BEARER_RESOURCE_COMMAND => Ue(command::request),
+        Type::CHANGE_NOTIFICATION_REQUEST => Opening(notification::by_imsi, notification::request),
+        Type::SUSPEND_NOTIFICATION
+        | Type::RESUME_NOTIFICATION
+        | Type::REMOTE_UE_REPORT_NOTIFICATION => Ue(notification::request),
+        _ => return None,
+    };
+    Some((stated_role(ies).unwrap_or(Role::Mme), from_node))
+}
+
+/// How a procedure goes on. Bearers are named by their uplink TEIDs, as an EBI may be reused
+/// meanwhile. This is stored: add variants at the end.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Continuation {
+    Nothing,
+    Echo,
+    Cleanup,
+    Page { round: Time },
+    CreateSession,
+    Relocation,
+    ModifyBearer { moves: Vec<modify_bearer::Move> },
+    DeleteSession,
+    CreateBearer { reserved: Vec<Teid> },
+    UpdateBearer,
+    DeleteBearer { doomed: Vec<Teid> },
+    Command,
+    Notification,
+}
+
+/// Goes on with the legs that have ended. A UE that has gone meanwhile is an empty one.
+pub fn resume(sgw: &mut Controller, pending: &Pending) {
+    let ended = pending
+        .requests
+        .iter()
+        .filter(|outgoing| !outgoing.is_open());
+    let replies: SmallVec<[Reply<'_>; 2]> = ended.map(Outgoing::reply).collect();
+    let request = pending.incoming.as_ref().and_then(Incoming::request);
+    let run =
+        |sgw: &mut Controller, ue: &mut Ue| match (&pending.continuation, &request, &replies[..]) {
+            (Continuation::Echo, _, [reply]) => echo::response(sgw, reply),
+            (Continuation::Cleanup, _, [reply]) => cleanup::answered(sgw, reply),
+            (Continuation::Page { round }, _, [reply]) => {
+                paging::acknowledged(sgw, ue, *round, reply)
+            }
+            (Continuation::CreateSession, Some(request), [reply]) => {
+                create_session::response(sgw, request, ue, reply)
+            }
+            (Continuation::Relocation, Some(request), [reply]) => {
+                relocation::response(sgw, request, ue, reply)
+            }
+            (Continuation::ModifyBearer { moves }, Some(request), replies) => {
+                modify_bearer::response(sgw, request, ue, moves, replies)
+            }
+            (Continuation::DeleteSession, Some(request), replies) => {
+                delete_session::response(sgw, request, ue, replies)
+            }
+            (Continuation::CreateBearer { reserved }, Some(request), [reply]) => {
+                create_bearer::response(sgw, request, ue, reserved, reply)
+            }
+            (Continuation::UpdateBearer, Some(request), [reply]) => {
+                update_bearer::response(sgw, request, ue, reply)
+            }
+            (Continuation::DeleteBearer { doomed }, Some(request), [reply, ..]) => {
+                delete_bearer::response(sgw, request, ue, doomed, reply)
+            }
+            (Continuation::Command, Some(request), [reply]) => {
+                command::failed(sgw, request, ue, reply)
+            }
+            (Continuation::Notification, Some(request), replies) => {
+                notification::response(sgw, request, ue, replies)
+            }
+            _ => {}
+        };
+    match sgw
+        .find(pending.ue)
+        .filter(|_| !matches!(pending.continuation, Continuation::Nothing))
+    {
+        Some(id) => sgw.with_ue(id, run),
+        None => run(sgw, &mut Ue::default()),
+    }
+}
+
+/// Whether its requests are still worth sending again.
+pub fn still_matters(sgw: &Controller, pending: &Pending) -> bool {
+    match pending.continuation {
+        Continuation::Page { round } => sgw
+            .sessions
+            .with_teid(pending.ue)
+            .is_some_and(|ue| paging::awaits(ue, round)),
+        _ => true,
+    }
+}
+
+fn not_found() -> CauseIe {
+    Cause::CONTEXT_NOT_FOUND.into()
+}
+
+/// Demands IEs that we only pass on.
+fn require(ies: Ies<'_>, kinds: &[IeType]) -> Outcome {
+    match kinds.iter().find(|&&kind| !ies.has(kind, 0)) {
+        Some(&kind) => Err(CauseIe::offending(Cause::MANDATORY_IE_MISSING, kind, 0)),
+        None => Ok(()),
+    }
+}
+
+/// The bearers that one message has named so far.
+#[derive(Default, Clone, Copy)]
+struct EbiSet(u16);
+
+impl EbiSet {
+    /// Takes the EBI of a Bearer Context, which must be valid and new.
+    fn add(&mut self, ebi: Outcome<Ebi>) -> Outcome<Ebi> {
+        let ebi = ebi.map_err(CauseIe::in_bearer)?;
+        if ebi == Bearer::UNNAMED || self.has(ebi) {
+            return Err(
+                CauseIe::offending(Cause::MANDATORY_IE_INCORRECT, IeType::EBI, 0).in_bearer(),
+            );
+        }
+        self.0 |= 1 << ebi.0;
+        Ok(ebi)
+    }
+
+    /// Those of a mandatory list of Bearer Contexts.
+    fn of_contexts(ies: Ies<'_>) -> Outcome<Self> {
+        require(ies, &[IeType::BEARER_CONTEXT])?;
+        let mut set = Self::default();
+        ies.bearers(0)
+            .try_for_each(|context| set.add(context.mandatory(0)).map(drop))?;
+        Ok(set)
+    }
+
+    fn has(self, ebi: Ebi) -> bool {
+        self.0 & 1 << ebi.0 != 0
+    }
+}
+
+/// Each Bearer Context of an instance, with its EBI.
+fn contexts(ies: Ies<'_>, instance: u8) -> impl Iterator<Item = (Ebi, Ies<'_>)> + Clone {
+    ies.bearers(instance)
+        .filter_map(|context| Some((context.get(0)?, context)))
+}
+
+/// Picks the Bearer Context of one bearer.
+fn is(ebi: Ebi) -> impl Fn(&Ies<'_>) -> bool {
+    move |context| context.get(0) == Some(ebi)
+}
+
+/// The cause of a message, from those of its parts: `whole` unless some or all of them failed.
+fn overall(whole: CauseIe, parts: impl Iterator<Item = CauseIe> + Clone) -> CauseIe {
+    let failure = parts.clone().find(|part| !part.cause.is_accepted());
+    match failure.filter(|_| whole.cause.is_accepted()) {
+        Some(failure) if !parts.clone().any(|part| part.cause.is_accepted()) => failure,
+        Some(_) if whole.cause == Cause::REQUEST_ACCEPTED => {
+            Cause::REQUEST_ACCEPTED_PARTIALLY.into()
+        }
+        _ => whole,
+    }
+}
+
+/// Where a PGW's request goes: to the node whose command triggered it, or else the serving one.
+fn node_to_ask(sgw: &Controller, ue: &Ue) -> Outcome<Target> {
+    let commander = sgw
+        .carry
+        .command
+        .as_ref()
+        .map(|command| command.origin.role);
+    let node = ue.nodes().min_by_key(|&(role, _)| Some(role) != commander);
+    node.map(|(role, node)| sgw.to_node(role, node))
+        .ok_or(not_found())
+}

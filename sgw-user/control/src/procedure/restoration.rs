@@ -1,0 +1,307 @@
+//! A peer has lost all of its sessions, or a set of them (7.9; TS 23.007 16 and 17).
+//!
+//! Each loss starts a sweep through the table of UEs, a slice at a time. A UE that a message names
+//! before the sweep has reached it is cleaned up on the spot, so the loss seems instant.
+
+use std::net::IpAddr;
+
+use hashbrown::HashSet;
+use serde::{Deserialize, Serialize};
+use sgw_wire::{
+    Teid,
+    gtpv2::{Builder, Cause, CauseIe, FqCsid, Ie, IeType, Ies, MessageType, NodeFeatures},
+};
+
+use super::{Outcome, cleanup, delete_session};
+use crate::{
+    Controller, Role,
+    peer::load,
+    session::{Pdn, PdnState, Ue, table::UeId},
+    transaction::Request,
+};
+
+/// What one slice may look at, and clean up.
+const SLICE: (usize, usize) = (4096, 128);
+/// Sweeps for sets that may run at once. Those for peers are bounded by the number of peers.
+const MAX_SET_SWEEPS: usize = 64;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Sweep {
+    peer: IpAddr,
+    loss: Loss,
+    /// What was set up in this generation or later is newer than the loss.
+    generation: u32,
+    #[serde(skip)]
+    cursor: u32,
+    /// Who has been told, and of which FQ-CSID.
+    #[serde(skip)]
+    told: HashSet<(IpAddr, Vec<u8>)>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+enum Loss {
+    Restart,
+    Silence,
+    /// The FQ-CSID IEs of a Delete PDN Connection Set Request.
+    Sets(Vec<u8>),
+}
+
+/// The instance at which a connection keeps a node's FQ-CSID, and 7.9.1 has it too.
+fn set_instance(role: Role) -> u8 {
+    if role == Role::Pgw { 2 } else { 0 }
+}
+
+fn set_of(pdn: &Pdn, role: Role) -> Option<Ie<'_>> {
+    pdn.kept.ies().find(IeType::FQ_CSID, set_instance(role))
+}
+
+impl Pdn {
+    /// Keeps the FQ-CSID in a message of the PGW's, if there is one.
+    pub fn keep_pgw_set(&mut self, ies: Ies<'_>) {
+        if let Some(ie) = ies.find(IeType::FQ_CSID, 0) {
+            self.kept.put(Ie {
+                instance: set_instance(Role::Pgw),
+                ..ie
+            });
+        }
+    }
+}
+
+impl Sweep {
+    fn takes_node(&self, ue: &Ue, role: Role) -> bool {
+        let node = if role == Role::Mme { ue.mme } else { ue.sgsn };
+        !matches!(self.loss, Loss::Sets(_))
+            && node.is_some_and(|node| {
+                node.endpoint.address == self.peer && node.since < self.generation
+            })
+    }
+
+    /// The role in which the peer has lost this connection, if it has.
+    fn takes_pdn(&self, ue: &Ue, pdn: &Pdn) -> Option<Role> {
+        let is_pgw = pdn.peer() == Some(self.peer) && pdn.state != PdnState::Creating;
+        let Loss::Sets(sets) = &self.loss else {
+            let orphaned = ue.nodes().all(|(role, _)| self.takes_node(ue, role));
+            return if is_pgw && pdn.since < self.generation {
+                Some(Role::Pgw)
+            } else {
+                orphaned.then_some(Role::Mme)
+            };
+        };
+        let is_in = |role| {
+            let own = set_of(pdn, role).and_then(Ie::decode::<FqCsid>);
+            let lost = Ies::parse(sets)
+                .unwrap_or_default()
+                .all(IeType::FQ_CSID, set_instance(role));
+            own.is_some_and(|own| lost.filter_map(Ie::decode).any(|lost| own.overlaps(lost)))
+        };
+        // A peer can give up only its own sessions.
+        let is_mme = ue.nodes().any(|(_, node)| node.address == self.peer);
+        let roles = [(Role::Pgw, is_pgw), (Role::Mme, is_mme)].into_iter();
+        roles
+            .filter(|_| pdn.since < self.generation)
+            .find(|&(role, is_peer)| is_peer && is_in(role))
+            .map(|(role, _)| role)
+    }
+
+    fn touches(&self, ue: &Ue) -> bool {
+        ue.nodes().any(|(role, _)| self.takes_node(ue, role))
+            || ue.pdns.iter().any(|pdn| self.takes_pdn(ue, pdn).is_some())
+    }
+}
+
+pub fn lose_peer(sgw: &mut Controller, peer: IpAddr, restarted: bool) {
+    sgw.node
+        .sweeps
+        .retain(|sweep| sweep.peer != peer || matches!(sweep.loss, Loss::Sets(_)));
+    begin(
+        sgw,
+        peer,
+        if restarted {
+            Loss::Restart
+        } else {
+            Loss::Silence
+        },
+    );
+}
+
+/// Delete PDN Connection Set Request. It is answered without waiting for anybody (7.9.2).
+pub fn delete_set(sgw: &mut Controller, request: &Request<'_>) -> Outcome {
+    let instance = set_instance(request.origin.role);
+    request.conditional::<FqCsid>(instance)?;
+    let peer = request
+        .origin
+        .path
+        .address()
+        .ok_or(CauseIe::from(Cause::INVALID_PEER))?;
+    if sgw.peers.get(peer).is_some_and(|peer| peer.is_used()) {
+        load::enough(
+            sgw.node
+                .sweeps
+                .iter()
+                .filter(|sweep| matches!(sweep.loss, Loss::Sets(_)))
+                .count()
+                < MAX_SET_SWEEPS,
+        )?;
+        let mut sets = Vec::new();
+        request
+            .all(IeType::FQ_CSID, instance)
+            .for_each(|ie| ie.encode(&mut sets));
+        begin(sgw, peer, Loss::Sets(sets));
+    }
+    sgw.answer(request, Cause::REQUEST_ACCEPTED, |_, _| ());
+    Ok(())
+}
+
+fn begin(sgw: &mut Controller, peer: IpAddr, loss: Loss) {
+    let node = &mut sgw.node;
+    node.generation += 1;
+    node.sweeps.push(Sweep {
+        peer,
+        loss,
+        generation: node.generation,
+        cursor: 0,
+        told: HashSet::new(),
+    });
+    node.store(&mut sgw.effects.records);
+}
+
+pub fn sweep_slice(sgw: &mut Controller) {
+    let Some(sweep) = sgw.node.sweeps.first() else {
+        return;
+    };
+    let (ues, next) = sgw.sessions.page(sweep.cursor, SLICE.0);
+    let touched: Vec<UeId> = ues
+        .filter(|(_, ue)| sweep.touches(ue))
+        .map(|(id, _)| id)
+        .take(SLICE.1)
+        .collect();
+    for &id in &touched {
+        sgw.step(None, |sgw| clean(sgw, id));
+    }
+    match touched.get(SLICE.1 - 1).map(|last| last.0 + 1).or(next) {
+        Some(cursor) => sgw.node.sweeps[0].cursor = cursor,
+        None => {
+            sgw.node.sweeps.remove(0);
+            sgw.node.store(&mut sgw.effects.records);
+        }
+    }
+}
+
+/// Does to one UE what the running sweeps would.
+pub fn clean(sgw: &mut Controller, id: UeId) {
+    for sweep in 0..sgw.node.sweeps.len() {
+        if sgw
+            .sessions
+            .get(id)
+            .is_some_and(|ue| sgw.node.sweeps[sweep].touches(ue))
+        {
+            sgw.with_ue(id, |sgw, ue| apply(sgw, sweep, ue));
+        }
+    }
+}
+
+fn apply(sgw: &mut Controller, sweep: usize, ue: &mut Ue) {
+    for place in (0..ue.pdns.len()).rev() {
+        let Some(lost_by) = sgw.node.sweeps[sweep].takes_pdn(ue, &ue.pdns[place]) else {
+            continue;
+        };
+        let pdn = ue.pdns.remove(place);
+        match lost_by {
+            _ if !pdn.is_live() => {}
+            Role::Pgw => tell_nodes(sgw, sweep, ue, &pdn),
+            // The PGW of a connection that we have only adopted is still another SGW's concern.
+            _ if pdn.state == PdnState::Adopted => {}
+            _ => tell_pgw(sgw, sweep, ue.teid, &pdn),
+        }
+    }
+    // With ISR the session lives on with the other node.
+    for role in [Role::Mme, Role::Sgsn] {
+        if sgw.node.sweeps[sweep].takes_node(ue, role) {
+            *ue.node_mut(role) = None;
+        }
+    }
+    if ue.nodes().next().is_none() {
+        ue.forwarding = None;
+    }
+}
+
+fn tell_pgw(sgw: &mut Controller, sweep: usize, ue: Teid, pdn: &Pdn) {
+    if pdn.anchor.is_some() {
+        delete_session::tell_pgw(sgw, ue, pdn);
+    } else if !tell_of_set(sgw, sweep, pdn, Role::Mme, (Role::Pgw, pdn.pgw.address)) {
+        cleanup::queue(sgw, Role::Pgw, pdn.pgw, pdn.teid, pdn.default_ebi);
+    }
+}
+
+fn tell_nodes(sgw: &mut Controller, sweep: usize, ue: &Ue, pdn: &Pdn) {
+    for (role, node) in ue.nodes() {
+        let (pgw, loss) = (pdn.pgw.address, &sgw.node.sweeps[sweep].loss);
+        let (whole, silent) = (!matches!(loss, Loss::Sets(_)), *loss == Loss::Silence);
+        let features = sgw.peers.get(node.address).and_then(|peer| peer.features);
+        let takes_notification = features.map(|features| features.0 & NodeFeatures::PRN != 0);
+        // A node whose features we do not know is told in both ways.
+        if whole && takes_notification != Some(false) {
+            let own = sgw.config.s11.towards(node.address);
+            tell_once(
+                sgw,
+                sweep,
+                (role, node.address),
+                MessageType::PGW_RESTART_NOTIFICATION,
+                &[],
+                |out| {
+                    out.put(0, pgw)
+                        .put_some(1, own)
+                        .put_some(0, silent.then_some(Cause::PGW_NOT_RESPONDING));
+                },
+            );
+        }
+        let told = whole && takes_notification == Some(true)
+            || role == Role::Mme && tell_of_set(sgw, sweep, pdn, Role::Pgw, (role, node.address));
+        if !told {
+            cleanup::queue(sgw, role, node, ue.teid, pdn.default_ebi);
+        }
+    }
+}
+
+/// Tells `to` of the whole set that `lost_by` had the connection in, if both ends use sets.
+fn tell_of_set(
+    sgw: &mut Controller,
+    sweep: usize,
+    pdn: &Pdn,
+    lost_by: Role,
+    to: (Role, IpAddr),
+) -> bool {
+    let (Some(set), Some(_)) = (set_of(pdn, lost_by), set_of(pdn, to.0)) else {
+        return false;
+    };
+    let (key, sets) = match &sgw.node.sweeps[sweep].loss {
+        Loss::Sets(sets) => (&[][..], sets.clone()),
+        Loss::Restart | Loss::Silence => (set.value, Vec::new()),
+    };
+    tell_once(
+        sgw,
+        sweep,
+        to,
+        MessageType::DELETE_PDN_CONNECTION_SET_REQUEST,
+        key,
+        |out| {
+            out.copy(Ies::parse(&sets).unwrap_or_default().iter())
+                .copy(sets.is_empty().then_some(set));
+        },
+    );
+    true
+}
+
+fn tell_once(
+    sgw: &mut Controller,
+    sweep: usize,
+    to: (Role, IpAddr),
+    kind: MessageType,
+    key: &[u8],
+    fill: impl FnOnce(&mut Builder<'_>),
+) {
+    if sgw.room_to_wait().is_ok() && sgw.node.sweeps[sweep].told.insert((to.1, key.to_vec())) {
+        let outgoing = sgw.build_request(sgw.to_peer(to.0, to.1), kind, None, |out, _| fill(out));
+        sgw.tell(Teid(0), outgoing);
+    }
+}

@@ -1,0 +1,232 @@
+//! Reads a Create Session Request (7.2.1), and turns it into a PDN connection.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use sgw_tunnel::Endpoint;
+use sgw_wire::{
+    Teid,
+    gtpv2::{Apn, BearerQos, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, Imsi, Mei, RatType},
+};
+use smallvec::SmallVec;
+
+use super::{EbiSet, Outcome, mobility, require};
+use crate::{
+    Config, Controller, EmbeddedKind, Role, Uplink,
+    ie::{fteid, relay},
+    session::{Access, AccessNode::*, Kept, Name, Pdn, PdnState, Ue},
+    transaction::Request,
+};
+
+const MANDATORY: [IeType; 4] = [
+    IeType::FTEID,
+    IeType::RAT_TYPE,
+    IeType::APN,
+    IeType::BEARER_CONTEXT,
+];
+const PEERS: fteid::Instances = &[(0, Enodeb), (1, Sgsn), (4, Rnc), (7, Mme)];
+/// Ours, in the response.
+pub const OURS: fteid::Instances = &[(0, Enodeb), (1, Sgsn), (3, Rnc), (6, Mme)];
+
+pub struct SessionRequest {
+    pub sender: Endpoint,
+    pub pgw: Endpoint,
+    pub anchor: Option<EmbeddedKind>,
+    /// The connection exists, and comes from another SGW.
+    pub relocation: bool,
+    pub emergency: bool,
+    pub ebis: EbiSet,
+    default_ebi: Ebi,
+    rat: RatType,
+    bearers: SmallVec<[Wanted; 2]>,
+}
+
+/// What a request frees by colliding with it.
+pub struct Replaced {
+    pub pdns: usize,
+    pub bearers: usize,
+}
+
+struct Wanted {
+    ebi: Ebi,
+    qos: Option<BearerQos>,
+    access: Access,
+    pgw: Option<Endpoint>,
+}
+
+/// The IMSI, unless it is missing or unauthenticated and there is an ME Identity.
+pub fn name(request: &Request<'_>) -> Outcome<Option<Name>> {
+    let imsi = request.checked::<Imsi>(0)?.map(Name::Imsi);
+    let equipment = request
+        .get::<Mei>(0)
+        .map(|mei| Name::Equipment(mei.equipment()));
+    Ok(if request.indication().has(Flag::UIMSI) {
+        equipment.or(imsi)
+    } else {
+        imsi.or(equipment)
+    })
+}
+
+impl SessionRequest {
+    pub fn read(sgw: &Controller, request: &Request<'_>) -> Outcome<Self> {
+        require(request.ies, &MANDATORY)?;
+        let sender = sgw.config.sender(request)?.ok_or(fteid::incorrect(0))?;
+        let rat = request.mandatory::<RatType>(0)?;
+        let apn = request.mandatory::<Apn>(0)?;
+        let anchor = sgw.embedded.claim(request)?;
+        let pgw = pgw(&sgw.config, request, anchor)?;
+        let flags = request.indication();
+        let relocation = request
+            .bearers(0)
+            .any(|context| fteid::pgw_user_fteid(context).is_some())
+            || pgw.teid != Teid(0) && (flags.has(Flag::OI) || flags.has(Flag::PT));
+
+        let mut ebis = EbiSet::default();
+        let mut bearers = SmallVec::<[Wanted; 2]>::new();
+        for context in request.bearers(0) {
+            let ebi = ebis.add(context.mandatory(0))?;
+            bearers.push(Wanted::read(
+                &sgw.config,
+                ebi,
+                context,
+                relocation && anchor.is_none(),
+            )?);
+        }
+        for context in request.bearers(1).filter(|_| relocation) {
+            let ebi = ebis.add(context.conditional(0))?;
+            bearers.push(Wanted {
+                ebi,
+                qos: None,
+                access: Access::Rejected,
+                pgw: None,
+            });
+        }
+        let default_ebi = request.get(0).unwrap_or(bearers[0].ebi);
+        if !ebis.has(default_ebi) {
+            return Err(CauseIe::offending(
+                Cause::MANDATORY_IE_INCORRECT,
+                IeType::EBI,
+                0,
+            ));
+        }
+        Ok(Self {
+            sender,
+            pgw,
+            anchor,
+            relocation,
+            emergency: is_emergency(request, apn),
+            ebis,
+            default_ebi,
+            rat: relay::rat_for_pgw(request.ies).unwrap_or(rat),
+            bearers,
+        })
+    }
+
+    pub fn collides(&self, pdn: &Pdn) -> bool {
+        pdn.bearers.iter().any(|bearer| self.ebis.has(bearer.ebi))
+    }
+
+    /// Whether there is room. Handovers and emergencies may use what attaches must leave.
+    pub fn admit(
+        &self,
+        sgw: &mut Controller,
+        request: &Request<'_>,
+        replaced: Replaced,
+    ) -> Outcome {
+        let urgent = self.emergency || self.relocation || request.indication().has(Flag::HI);
+        if urgent {
+            sgw.room_to_wait()
+        } else {
+            sgw.room_to_attach()
+        }?;
+        sgw.room_for_session(replaced.pdns)?;
+        sgw.room_for_bearers(self.bearers.len(), replaced.bearers)?;
+        let peers = [self.sender.address, self.pgw.address];
+        Ok(sgw.room_for_peers(&peers[..if self.anchor.is_some() { 1 } else { 2 }])?)
+    }
+
+    /// The new connection, which the caller adds to `ue`.
+    pub fn pdn(&self, sgw: &mut Controller, request: &Request<'_>, ue: &Ue) -> Pdn {
+        let mut kept = Kept::default();
+        for ie in request.iter().filter(|ie| ie.instance == 0) {
+            if matches!(ie.kind, IeType::APN | IeType::FQ_CSID)
+                || self.relocation && mobility::is_report(&ie)
+            {
+                kept.put(ie);
+            }
+        }
+        let bearers = self.bearers.iter().map(|wanted| {
+            let mut bearer = sgw.new_bearer(ue.teid, wanted.ebi);
+            wanted.qos.inspect(|&qos| bearer.set_qos(qos));
+            (bearer.access, bearer.pgw) = (wanted.access, wanted.pgw);
+            bearer
+        });
+        Pdn {
+            bearers: bearers.collect(),
+            teid: sgw.new_pdn_teid(ue.teid),
+            pgw: Endpoint {
+                teid: if self.relocation {
+                    self.pgw.teid
+                } else {
+                    Teid(0)
+                },
+                ..self.pgw
+            },
+            since: sgw.node.generation,
+            anchor: self.anchor.map(|kind| (kind, Uplink::Discard)),
+            state: if self.relocation {
+                PdnState::Adopted
+            } else {
+                PdnState::Creating
+            },
+            default_ebi: self.default_ebi,
+            paa: request.get(0),
+            rat: self.rat,
+            emergency: self.emergency,
+            suspended: false,
+            released: None,
+            kept,
+        }
+    }
+}
+
+impl Wanted {
+    fn read(config: &Config, ebi: Ebi, context: Ies<'_>, has_pgw: bool) -> Outcome<Self> {
+        Ok(Self {
+            ebi,
+            qos: Some(context.mandatory(0).map_err(CauseIe::in_bearer)?),
+            access: config.access(context, PEERS)?,
+            pgw: has_pgw
+                .then(|| config.pgw_user_endpoint(context, 3))
+                .transpose()?,
+        })
+    }
+}
+
+fn is_emergency(request: &Request<'_>, apn: Apn<'_>) -> bool {
+    let flags = request.indication();
+    let anonymous = request.header.teid == Teid(0) && !request.has(IeType::IMSI, 0);
+    anonymous
+        || flags.has(Flag::UIMSI)
+        || flags.has(Flag::EMCI)
+        || apn.is("sos")
+        || apn.is("emergency")
+}
+
+fn pgw(config: &Config, request: &Request<'_>, anchor: Option<EmbeddedKind>) -> Outcome<Endpoint> {
+    if anchor.is_some() {
+        let nowhere = Endpoint {
+            address: IpAddr::V4(Ipv4Addr::UNSPECIFIED),
+            teid: Teid(0),
+        };
+        return Ok(request.get::<Fteid>(1).map_or(nowhere, |pgw| Endpoint {
+            address: pgw.address(),
+            teid: pgw.teid,
+        }));
+    }
+    if request.indication().has(Flag::PT) {
+        return Err(Cause::PROTOCOL_TYPE_NOT_SUPPORTED.into());
+    }
+    config
+        .control_endpoint(request.conditional(1)?, Role::Pgw, None)
+        .ok_or(fteid::incorrect(1))
+}

@@ -1,0 +1,156 @@
+//! Hands out user-plane TEIDs. The low bits are a slot in the datapath's array; the rest are random.
+
+use std::collections::VecDeque;
+
+use rand::Rng;
+use sgw_tunnel::Side;
+use sgw_wire::Teid;
+
+use super::table::UeId;
+
+/// A freed slot waits behind this many others, unless no fresh one is left. Waiting for the whole
+/// array instead would spread a few busy bearers over all of its pages.
+const QUARANTINE: usize = 32_768;
+/// The two sides take turns in runs of this many slots. The directions of a bearer arrive on
+/// different CPUs, which must not share a cache line, and each CPU's cache then holds only its own.
+const RUN: usize = 2048;
+const FREE: u32 = 0;
+const STATIC: u32 = u32::MAX;
+
+pub struct Teids {
+    /// For each slot `FREE`, `STATIC`, or one more than the number of its UE.
+    owners: Vec<u32>,
+    /// For tunnels from the access side, and from the core.
+    pools: [Pool; 2],
+    used: usize,
+}
+
+/// The free slots of every other run.
+struct Pool {
+    /// Every free slot below this one is in `freed`.
+    fresh: usize,
+    freed: VecDeque<Teid>,
+}
+
+impl Pool {
+    /// A free slot, as the TEID that it last had.
+    fn take(&mut self, owners: &[u32]) -> Option<Teid> {
+        while self.freed.len() <= QUARANTINE && self.fresh < owners.len() {
+            let slot = self.fresh;
+            self.fresh += if slot % RUN == RUN - 1 { RUN + 1 } else { 1 };
+            if owners[slot] == FREE {
+                return Some(Teid(slot as u32));
+            }
+        }
+        self.freed.pop_front()
+    }
+}
+
+impl Teids {
+    /// `slots` is a power of two.
+    pub fn new(slots: u32) -> Self {
+        Self {
+            owners: vec![FREE; slots as usize],
+            pools: [0, RUN].map(|fresh| Pool {
+                fresh,
+                freed: VecDeque::new(),
+            }),
+            used: 0,
+        }
+    }
+
+    pub fn used(&self) -> usize {
+        self.used
+    }
+
+    pub fn free(&self) -> usize {
+        self.owners.len() - self.used
+    }
+
+    /// The UE that has this TEID's slot, perhaps under another TEID.
+    pub fn owner(&self, teid: Teid) -> Option<UeId> {
+        let owner = self.owners[self.slot(teid)];
+        (owner != FREE && owner != STATIC).then(|| UeId(owner - 1))
+    }
+
+    /// With no `owner`, the TEID is a static tunnel's.
+    pub fn allocate(
+        &mut self,
+        owner: Option<UeId>,
+        from: Side,
+        rng: &mut impl Rng,
+    ) -> Option<Teid> {
+        let own = usize::from(from == Side::Core);
+        let last = [own, 1 - own]
+            .into_iter()
+            .find_map(|pool| self.pools[pool].take(&self.owners))?;
+        let mask = self.owners.len() as u32 - 1;
+        let teid = std::iter::repeat_with(|| Teid(rng.next_u32() & !mask | last.0 & mask))
+            .find(|&teid| teid != last && teid.0 != 0)?;
+        self.occupy(teid, owner);
+        Some(teid)
+    }
+
+    /// Takes a given TEID, if its slot is free.
+    pub fn claim(&mut self, teid: Teid, owner: Option<UeId>) -> bool {
+        let slot = self.slot(teid);
+        if self.owners[slot] != FREE {
+            return false;
+        }
+        let (slots, pool) = (self.owners.len(), self.pool(slot));
+        if slot < pool.fresh {
+            pool.freed.retain(|freed| freed.0 as usize % slots != slot);
+        }
+        self.occupy(teid, owner);
+        true
+    }
+
+    pub fn release(&mut self, teid: Teid) {
+        let slot = self.slot(teid);
+        self.owners[slot] = FREE;
+        self.used -= 1;
+        let pool = self.pool(slot);
+        if slot < pool.fresh {
+            pool.freed.push_back(teid);
+        }
+    }
+
+    fn slot(&self, teid: Teid) -> usize {
+        teid.0 as usize & (self.owners.len() - 1)
+    }
+
+    fn occupy(&mut self, teid: Teid, owner: Option<UeId>) {
+        let slot = self.slot(teid);
+        self.owners[slot] = owner.map_or(STATIC, |ue| ue.0 + 1);
+        self.used += 1;
+    }
+
+    fn pool(&mut self, slot: usize) -> &mut Pool {
+        &mut self.pools[slot / RUN % 2]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use rand::{SeedableRng, rngs::StdRng};
+
+    use super::*;
+
+    #[test]
+    fn the_sides_keep_apart_until_one_has_no_slot_left() {
+        let (mut teids, mut rng) = (Teids::new(4 * RUN as u32), StdRng::seed_from_u64(1));
+        assert!(teids.claim(Teid(3 * RUN as u32), None));
+        let all: Vec<_> =
+            std::iter::from_fn(|| teids.allocate(None, Side::Core, &mut rng)).collect();
+        let slots: Vec<_> = all.iter().map(|&teid| teids.slot(teid)).collect();
+        assert_eq!(slots.iter().collect::<BTreeSet<_>>().len(), 4 * RUN - 1);
+        assert_eq!(teids.free(), 0);
+        assert!(slots[..2 * RUN - 1].iter().all(|slot| slot / RUN % 2 == 1));
+
+        teids.release(all[0]);
+        let again = teids.allocate(None, Side::Access, &mut rng).unwrap();
+        assert!(again != all[0] && teids.slot(again) == slots[0]);
+    }
+}

@@ -1,0 +1,261 @@
+//! Remembers requests, so that one which comes again is answered again and done once (7.6).
+//!
+//! The answers of one batch share an allocation and a stored record, and leave together.
+
+use std::{
+    collections::VecDeque,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+use sgw_wire::gtpv2::Message;
+
+use crate::{Limits, Records, clock::Time, stored::Kind};
+
+/// An entry is its key, digest and length, then the answer.
+const ENTRY_HEADER: usize = 14;
+/// A long answer counts once for each of these against the limit, which so bounds memory too.
+const ENTRY_OCTETS: usize = 512;
+
+/// Tells a repeated request from a new one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint {
+    /// Of the sender, the sequence number and the type.
+    key: u64,
+    /// Of the content: a sequence number that is reused for other content is a new request.
+    digest: u32,
+}
+
+impl Fingerprint {
+    /// A peer's sequence numbers start again when it does, so its count of `restarts` matters too.
+    pub fn of(peer: SocketAddr, restarts: u32, request: &Message<'_>) -> Self {
+        let address = match peer.ip() {
+            IpAddr::V4(v4) => v4.to_ipv6_mapped(),
+            IpAddr::V6(v6) => v6,
+        };
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(&peer.port().to_be_bytes());
+        hasher.update(&address.octets());
+        let sender = hasher.clone().finalize();
+        hasher.update(&restarts.to_be_bytes());
+        hasher.update(request.bytes());
+        let header = request.header;
+        Self {
+            key: u64::from(sender) << 32
+                | u64::from(header.sequence.0 << 8 | u32::from(header.kind.0)),
+            digest: hasher.finalize(),
+        }
+    }
+}
+
+pub enum Seen<'a> {
+    Never,
+    /// Its answer waits for another node.
+    Working,
+    Answered(&'a [u8]),
+}
+
+/// When it expires, then its entries.
+struct Batch(Box<[u8]>);
+
+impl Batch {
+    fn until(&self) -> Time {
+        Time(
+            self.0
+                .first_chunk()
+                .map_or(0, |&octets| u64::from_be_bytes(octets)),
+        )
+    }
+
+    /// Each entry's offset, key and weight.
+    fn entries(&self) -> impl Iterator<Item = (u32, u64, usize)> {
+        let mut offset = size_of::<Time>();
+        std::iter::from_fn(move || {
+            let (request, answer) = entry(&self.0, offset)?;
+            let at = offset as u32;
+            offset += ENTRY_HEADER + answer.len();
+            Some((at, request.key, weight(answer)))
+        })
+    }
+}
+
+fn entry(batch: &[u8], offset: usize) -> Option<(Fingerprint, &[u8])> {
+    let (&key, rest) = batch.get(offset..)?.split_first_chunk()?;
+    let (&digest, rest) = rest.split_first_chunk()?;
+    let (&length, rest) = rest.split_first_chunk()?;
+    let request = Fingerprint {
+        key: u64::from_be_bytes(key),
+        digest: u32::from_be_bytes(digest),
+    };
+    Some((request, rest.get(..u16::from_be_bytes(length).into())?))
+}
+
+fn weight(answer: &[u8]) -> usize {
+    1 + answer.len() / ENTRY_OCTETS
+}
+
+pub struct ResponseCache {
+    working: HashMap<u64, u32>,
+    /// The number of the batch, and the offset in it.
+    index: HashMap<u64, (u32, u32)>,
+    batches: VecDeque<Batch>,
+    /// The number of the oldest batch. Numbers wrap.
+    first: u32,
+    /// The batch that is being written.
+    open: Vec<u8>,
+    weight: usize,
+    limit: usize,
+    lifetime: Duration,
+}
+
+impl ResponseCache {
+    pub fn new(limits: &Limits) -> Self {
+        Self {
+            working: HashMap::new(),
+            index: HashMap::new(),
+            batches: VecDeque::new(),
+            first: 0,
+            open: Vec::new(),
+            weight: 0,
+            limit: limits.cached_responses,
+            lifetime: limits.cached_response_time,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.index.len() + self.working.len()
+    }
+
+    pub fn seen(&self, request: Fingerprint) -> Seen<'_> {
+        if self.working.get(&request.key) == Some(&request.digest) {
+            return Seen::Working;
+        }
+        let answer = self.index.get(&request.key).and_then(|&(number, offset)| {
+            let batch = self.batches.get(number.wrapping_sub(self.first) as usize);
+            entry(
+                batch.map_or(&self.open[..], |batch| &batch.0),
+                offset as usize,
+            )
+        });
+        match answer {
+            Some((answered, answer)) if answered == request => Seen::Answered(answer),
+            _ => Seen::Never,
+        }
+    }
+
+    pub fn begin(&mut self, request: Fingerprint) {
+        self.working.insert(request.key, request.digest);
+    }
+
+    pub fn remember(&mut self, request: Fingerprint, answer: &[u8], now: Time) {
+        if self.working.get(&request.key) == Some(&request.digest) {
+            self.working.remove(&request.key);
+        }
+        let Ok(length) = u16::try_from(answer.len()) else {
+            return;
+        };
+        if self.open.is_empty() {
+            self.open.extend((now + self.lifetime).0.to_be_bytes());
+        }
+        self.index
+            .insert(request.key, (self.next_number(), self.open.len() as u32));
+        self.open.extend(request.key.to_be_bytes());
+        self.open.extend(request.digest.to_be_bytes());
+        self.open.extend(length.to_be_bytes());
+        self.open.extend_from_slice(answer);
+        self.weight += weight(answer);
+    }
+
+    fn next_number(&self) -> u32 {
+        self.first.wrapping_add(self.batches.len() as u32)
+    }
+
+    /// Ends the batch, and stores it.
+    pub fn seal(&mut self, records: &mut Records) {
+        if !self.open.is_empty() {
+            Kind::Answers.put_bytes(records, self.next_number().into(), &self.open);
+            self.batches.push_back(Batch(self.open[..].into()));
+            self.open.clear();
+        }
+        while self.weight > self.limit && self.drop_oldest(records) {}
+    }
+
+    /// A little after the oldest batch expires, so that one wake-up serves many.
+    pub fn deadline(&self) -> Option<Time> {
+        Some(self.batches.front()?.until() + Duration::from_millis(5))
+    }
+
+    pub fn expire(&mut self, now: Time, records: &mut Records) {
+        const SLICE: usize = 1024;
+        let floor = self.weight.saturating_sub(SLICE);
+        while self.weight >= floor
+            && self
+                .batches
+                .front()
+                .is_some_and(|batch| batch.until() <= now)
+        {
+            self.drop_oldest(records);
+        }
+    }
+
+    fn drop_oldest(&mut self, records: &mut Records) -> bool {
+        let Some(batch) = self.batches.pop_front() else {
+            return false;
+        };
+        for (offset, key, weight) in batch.entries() {
+            if self.index.get(&key) == Some(&(self.first, offset)) {
+                self.index.remove(&key);
+            }
+            self.weight -= weight;
+        }
+        Kind::Answers.erase(records, self.first.into());
+        self.first = self.first.wrapping_add(1);
+        true
+    }
+
+    pub fn restore(&mut self, mut stored: Vec<(u32, Box<[u8]>)>, now: Time, records: &mut Records) {
+        let some = stored.first().map_or(0, |batch| batch.0);
+        stored.sort_unstable_by_key(|batch| batch.0.wrapping_sub(some) as i32);
+        self.first = stored.first().map_or(0, |batch| batch.0);
+        for (number, bytes) in stored {
+            let batch = Batch(bytes);
+            // The second can only be if the clock was set back.
+            let stale = batch.until() <= now || batch.until() > now + self.lifetime + self.lifetime;
+            if self.batches.is_empty() && !stale {
+                self.first = number;
+            }
+            if stale || number != self.next_number() {
+                Kind::Answers.erase(records, number.into());
+                continue;
+            }
+            for (offset, key, weight) in batch.entries() {
+                self.index.insert(key, (number, offset));
+                self.weight += weight;
+            }
+            self.batches.push_back(batch);
+        }
+    }
+
+    /// Stores up to `count` batches again, from the one whose number ends in the bits `from`, and
+    /// gives those of the next.
+    pub fn export(
+        &self,
+        from: Option<u32>,
+        mask: u32,
+        count: usize,
+        records: &mut Records,
+    ) -> Option<u32> {
+        let place = from.map(|from| (from.wrapping_sub(self.first) & mask) as usize);
+        let start = place
+            .filter(|&place| place <= self.batches.len())
+            .unwrap_or(0);
+        let end = start.saturating_add(count).min(self.batches.len());
+        let number = |place: usize| self.first.wrapping_add(place as u32);
+        for place in start..end {
+            Kind::Answers.put_bytes(records, number(place).into(), &self.batches[place].0);
+        }
+        (end < self.batches.len()).then(|| number(end) & mask)
+    }
+}

@@ -1,0 +1,37 @@
+//! The controller and its codec in virtual time: no socket, no clock and no root.
+
+mod attach;
+mod bearers;
+mod codec;
+mod errors;
+mod flows;
+mod forwarding;
+mod handover;
+mod idle;
+mod isr;
+mod limits;
+mod memory;
+mod model;
+mod operator;
+mod peers;
+mod relocation;
+mod restart;
+mod rig;
+
+/// What every test needs.
+mod prelude {
+    pub use std::{net::IpAddr, time::Duration};
+
+    pub use sgw_control::{SessionState, Subscriber};
+    pub use sgw_sim::{
+        messages,
+        messages::{CreateSession, ModifyBearer, NewBearer, fteid, imsi},
+    };
+    pub use sgw_tunnel::{Action, Change, Endpoint, Event, Side};
+    pub use sgw_wire::{
+        Teid,
+        gtpv2::{InterfaceType as If, MessageType as Type, *},
+    };
+
+    pub use crate::{flows::*, rig::*};
+}

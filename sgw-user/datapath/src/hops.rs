@@ -1,0 +1,187 @@
+//! Keeps each peer's hop equal to what the kernel would do, as routes, neighbours, devices and
+//! IPsec policies change.
+
+use std::{
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use aya::maps::{HashMap, MapData};
+use sgw_common::{Hop, SlowReason};
+
+use crate::{
+    Shared, XdpMode,
+    guard::Guard,
+    lock,
+    maps::Plain,
+    net::{Exit, Link, Network, Resolver, Watch, Way},
+    peers::{Entry, write_hop},
+    slow::Order,
+};
+
+/// How often neighbours that do not answer are asked again.
+const TICK: Duration = Duration::from_secs(1);
+/// A path MTU that the kernel learns comes with no notification, so all is read again this often.
+const TICKS_BETWEEN_SWEEPS: u32 = 10;
+
+/// Resolves a peer and writes its hop. With `if_new` it leaves one that has been resolved since:
+/// that result is from a later state of the network.
+pub fn resolve(shared: &Shared, resolver: &mut Resolver, index: u16, if_new: bool) {
+    let found = lock(&shared.peers)
+        .get(index)
+        .map(|entry| (entry.source, entry.address));
+    let Some((source, address)) = found else {
+        return;
+    };
+    let network = shared.network();
+    let mut way = source.map_or(Way::UNKNOWN, |source| {
+        resolver.resolve(&network, source, address)
+    });
+    let hop = way
+        .exit
+        .clone()
+        .and_then(|exit| lock(&shared.egress).hop(&network, &exit, way.mac.unwrap_or_default()));
+    way.exit = hop.and(way.exit);
+
+    let mut peers = lock(&shared.peers);
+    let Some(entry) = peers
+        .get_mut(index)
+        .filter(|entry| entry.address == address)
+    else {
+        return;
+    };
+    if if_new && entry.way.is_some() {
+        return;
+    }
+    let was_awaited = is_awaited(entry);
+    entry.way = Some(way);
+    if write_hop(&shared.maps.peers[usize::from(index)], hop) && was_awaited {
+        shared.slow.post([Order::Resolved]);
+    }
+}
+
+fn is_awaited(entry: &Entry) -> bool {
+    entry
+        .way
+        .as_ref()
+        .is_some_and(|way| way.exit == Err(SlowReason::Neighbour))
+}
+
+/// The ways out for breakout uplink, by the device that a route names.
+pub struct Exits {
+    pub map: HashMap<MapData, u32, Plain<Hop>>,
+    pub kernel_side: Link,
+    pub pool_side: u32,
+}
+
+pub struct Follower {
+    pub shared: Arc<Shared>,
+    pub resolver: Resolver,
+    pub watch: Watch,
+    pub exits: Option<Exits>,
+    pub guard: Guard,
+}
+
+impl Follower {
+    pub fn run(mut self) {
+        let (mut next_tick, mut ticks) = (Instant::now() + TICK, 0);
+        let until = |time: Instant| time.saturating_duration_since(Instant::now());
+        while self.shared.wait(self.watch.descriptors(), until(next_tick)) {
+            let (started, mut news) = (Instant::now(), self.watch.news());
+            let is_tick = started >= next_tick;
+            if is_tick {
+                (next_tick, ticks) = (started + TICK, (ticks + 1) % TICKS_BETWEEN_SWEEPS);
+                news.everything |= ticks == 0;
+                lock(&self.shared.peers).forget_unused();
+            }
+            if !news.everything {
+                self.resolve_where(|entry| match entry.way.as_ref().map(|way| way.next_hop) {
+                    Some(Some(hop)) => {
+                        news.neighbours.contains(&hop) || (is_tick && is_awaited(entry))
+                    }
+                    Some(None) => false,
+                    None => true,
+                });
+            } else if let Err(error) = self.refresh() {
+                tracing::warn!("cannot read the network's configuration: {error:#}");
+            }
+            // A storm of notifications gets half a CPU at most.
+            thread::sleep(started.elapsed().min(Duration::from_millis(100)));
+        }
+    }
+
+    pub fn refresh(&mut self) -> Result<()> {
+        let network = Arc::new(Network::read(&mut self.resolver.0)?);
+        *lock(&self.shared.network) = Arc::clone(&network);
+        self.guard.update(&self.shared, &network)?;
+        self.resolve_where(|_| true);
+        self.refresh_exits(&network)
+    }
+
+    fn resolve_where(&mut self, wanted: impl Fn(&Entry) -> bool) {
+        let peers = lock(&self.shared.peers);
+        let indexes: Vec<_> = peers
+            .iter()
+            .filter(|(_, entry)| wanted(entry))
+            .map(|(i, _)| i)
+            .collect();
+        drop(peers);
+        for index in indexes {
+            resolve(&self.shared, &mut self.resolver, index, false);
+        }
+    }
+
+    fn refresh_exits(&mut self, network: &Network) -> Result<()> {
+        let Some(exits) = &mut self.exits else {
+            return Ok(());
+        };
+        let mut hops = Vec::new();
+        let own = [exits.kernel_side.index, exits.pool_side];
+        for link in network
+            .links
+            .values()
+            .filter(|link| !own.contains(&link.index))
+        {
+            let exit = self.resolver.exit(network, link, None, 0);
+            let hop = exit.and_then(|exit| lock(&self.shared.egress).hop(network, &exit, [0; 6]));
+            hops.extend(hop.map(|hop| (link.index, hop)));
+        }
+        let devices: Vec<_> = hops.iter().map(|(index, _)| *index).collect();
+        hops.extend(
+            exits
+                .hop_into_kernel(&self.shared, network)
+                .map(|hop| (Hop::INTO_KERNEL, hop)),
+        );
+
+        for old in exits.map.keys().collect::<Result<Vec<_>, _>>()? {
+            if hops.iter().all(|(index, _)| *index != old) {
+                exits.map.remove(&old)?;
+            }
+        }
+        for (index, hop) in hops {
+            exits.map.insert(index, Plain(hop), 0)?;
+        }
+        Ok(self.resolver.confirm_neighbours(&devices)?)
+    }
+}
+
+impl Exits {
+    fn hop_into_kernel(&self, shared: &Shared, network: &Network) -> Option<Hop> {
+        let kernel_side = network.links.get(&self.kernel_side.index)?;
+        let exit = Exit {
+            port: self.pool_side,
+            source_mac: network.links.get(&self.pool_side)?.mac,
+            tags: Vec::new(),
+            mtu: kernel_side.mtu,
+        };
+        let mut egress = lock(&shared.egress);
+        let mut hop = egress.hop(network, &exit, kernel_side.mac).ok()?;
+        // The kernel would go looking for the outer checksum when it forwards the packet.
+        if egress.mode == XdpMode::Generic {
+            hop.flags |= Hop::REFINISHES;
+        }
+        Some(hop)
+    }
+}

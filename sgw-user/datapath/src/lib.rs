@@ -1,0 +1,180 @@
+//! The user plane: the XDP programs and their maps, next hops, End Markers and the slow path.
+//!
+//! The signalling thread writes tunnels through [`Datapath`]. Other threads
+//! follow the network, send End Markers, run the slow path and supervise the peers.
+
+mod attach;
+mod breakout;
+mod classifiers;
+mod detach;
+mod doctor;
+mod guard;
+mod hops;
+mod identity;
+mod inspector;
+mod maps;
+mod marker;
+mod net;
+mod object;
+mod observe;
+mod paths;
+mod peers;
+mod ports;
+mod report;
+mod settings;
+mod slow;
+mod start;
+mod takeover;
+#[cfg(test)]
+mod tests;
+mod tunnels;
+
+use std::{
+    io,
+    os::fd::{AsFd, BorrowedFd},
+    sync::{
+        Arc, Mutex, MutexGuard, OnceLock, PoisonError,
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst},
+    },
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use anyhow::Result;
+pub use detach::detach;
+pub use doctor::diagnose;
+pub use inspector::Inspector;
+use nix::{
+    poll::{PollFd, PollFlags, ppoll},
+    sys::eventfd::EventFd,
+};
+pub use report::*;
+pub use settings::*;
+pub use sgw_common::{DropReason, SlowReason};
+use sgw_tunnel::{Change, Event};
+use sgw_wire::Teid;
+
+/// A running datapath. Dropping it leaves the kernel forwarding.
+pub struct Datapath {
+    // Dropped in this order: End Markers that are owed still need the slow path.
+    tunnels: tunnels::Tunnels,
+    threads: Threads,
+}
+
+impl Datapath {
+    /// Attaches, or takes over this gateway's running programs, with the tunnels of `state`. After
+    /// a failure the kernel is as it was.
+    pub fn start(
+        settings: Settings,
+        events: impl Fn(Event) + Send + Sync + 'static,
+        state: &mut dyn Iterator<Item = Change>,
+    ) -> Result<Self> {
+        start::start(settings, Box::new(events), state)
+    }
+
+    /// Takes the changes in order, and then starts the End Markers and drains that they call for.
+    pub fn apply(&mut self, changes: &mut Vec<Change>) {
+        for change in &*changes {
+            if let Change::Set(teid, _) | Change::Remove(teid) = *change {
+                self.tunnels.expect(teid);
+            }
+        }
+        changes
+            .drain(..)
+            .for_each(|change| self.tunnels.apply(change));
+        self.tunnels.flush();
+    }
+
+    /// Takes everything out of the kernel.
+    pub fn detach(self) -> Result<()> {
+        let state_dir = self.threads.shared.settings.state_dir.clone();
+        drop(self);
+        detach(&state_dir).map(drop)
+    }
+
+    pub fn inspector(&self) -> Inspector {
+        Inspector(Arc::clone(&self.threads.shared))
+    }
+
+    /// From now on traces these tunnels and no others.
+    pub fn trace(&mut self, teids: &[Teid]) {
+        self.tunnels.trace(teids);
+    }
+
+    /// Says where traced frames go. Only the first call counts.
+    pub fn on_traced(&mut self, sink: impl Fn(Teid, TracedFrame) + Send + Sync + 'static) {
+        let _ = self.threads.shared.traced.set(Box::new(sink));
+    }
+}
+
+type Events = Box<dyn Fn(Event) + Send + Sync>;
+type TraceSink = Box<dyn Fn(Teid, TracedFrame) + Send + Sync>;
+
+/// What the datapath's threads have in common. No lock is held across a wait.
+struct Shared {
+    settings: Settings,
+    maps: maps::Maps,
+    peers: Mutex<peers::Peers>,
+    released: Mutex<paths::Released>,
+    network: Mutex<Arc<net::Network>>,
+    egress: Mutex<ports::Egress>,
+    classifiers: Mutex<classifiers::Classifiers>,
+    sockets: slow::Sockets,
+    slow: slow::Desk,
+    events: Events,
+    traced: OnceLock<TraceSink>,
+    attachment: OnceLock<Attachment>,
+    tunnel_count: AtomicU64,
+    /// No slot from this one on was ever used, so scans stop here.
+    slots_used: AtomicUsize,
+    stopping: AtomicBool,
+    stop: EventFd,
+}
+
+impl Shared {
+    fn network(&self) -> Arc<net::Network> {
+        Arc::clone(&lock(&self.network))
+    }
+
+    fn used_slots(&self) -> &[sgw_common::Slot] {
+        &self.maps.slots[..self.slots_used.load(SeqCst)]
+    }
+
+    /// Sleeps until one of these can be read, or for `limit`. False once the datapath stops.
+    fn wait<'a>(&'a self, on: impl IntoIterator<Item = BorrowedFd<'a>>, limit: Duration) -> bool {
+        let all = on.into_iter().chain([self.stop.as_fd()]);
+        let mut all: Vec<_> = all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        // An interruption is only an early wake-up.
+        let _ = ppoll(&mut all, Some(limit.into()), None);
+        !self.stopping.load(SeqCst)
+    }
+}
+
+/// The threads that run until the datapath is dropped.
+struct Threads {
+    shared: Arc<Shared>,
+    handles: Vec<JoinHandle<()>>,
+}
+
+impl Threads {
+    fn spawn(&mut self, name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+        self.handles
+            .push(thread::Builder::new().name(name.to_owned()).spawn(work)?);
+        Ok(())
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.shared.stopping.store(true, SeqCst);
+        let _ = self.shared.stop.write(1);
+        for handle in self.handles.drain(..) {
+            let _ = handle.join();
+        }
+    }
+}
+
+/// What our locks guard is whole between any two statements, so a poisoned one is as good.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,158 @@
+//! The maps that are shared with XDP as memory. A path switch is one store, and no system call.
+
+use std::{
+    marker::PhantomData,
+    net::IpAddr,
+    ops::Deref,
+    os::fd::AsFd,
+    sync::atomic::{
+        AtomicU64,
+        Ordering::{Relaxed, SeqCst},
+    },
+};
+
+use anyhow::{Context, Result, ensure};
+use aya::maps::MapData;
+use memmap2::{MmapOptions, MmapRaw};
+use sgw_common::{Action, Counters, DropReason, Hop, Meta, Peer, Route, Slot, Tag};
+use sgw_wire::Teid;
+
+/// An array map's entries. `T` is made of atomics and volatile cells.
+pub struct Mapped<T>(MmapRaw, PhantomData<T>);
+
+impl<T: Sync> Mapped<T> {
+    fn new(map: &MapData) -> Result<Self> {
+        let info = map.info()?;
+        ensure!(
+            info.value_size() as usize == size_of::<T>(),
+            "a map has entries of another size"
+        );
+        let length = info.max_entries() as usize * size_of::<T>();
+        let memory = MmapOptions::new().len(length).map_raw(&map.fd().as_fd());
+        Ok(Self(memory.context("cannot map a BPF array")?, PhantomData))
+    }
+}
+
+impl<T> Deref for Mapped<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        // SAFETY: the mapping is page-aligned, this long and lives as long as `self`. Any bytes
+        // are a valid `T`, and a `T` expects to be changed from elsewhere.
+        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / size_of::<T>()) }
+    }
+}
+
+pub struct Maps {
+    meta: Mapped<Meta>,
+    pub slots: Mapped<Slot>,
+    pub peers: Mapped<Peer>,
+    /// A row for each CPU, then one for the programs before these, and one for the slow path.
+    counters: Mapped<Counters>,
+}
+
+impl Maps {
+    pub const EXTRA_ROWS: usize = 2;
+
+    pub fn open(mut find: impl FnMut(&str) -> Result<MapData>) -> Result<Self> {
+        Ok(Self {
+            meta: Mapped::new(&find("SGW_META")?)?,
+            slots: Mapped::new(&find("SGW_TUNNELS")?)?,
+            peers: Mapped::new(&find("SGW_PEERS")?)?,
+            counters: Mapped::new(&find("SGW_COUNTERS")?)?,
+        })
+    }
+
+    pub fn meta(&self) -> &Meta {
+        &self.meta[0]
+    }
+
+    pub fn slot_index(&self, teid: Teid) -> usize {
+        teid.0 as usize & (self.slots.len() - 1)
+    }
+
+    /// The slot that `teid` has or would have.
+    pub fn slot(&self, teid: Teid) -> &Slot {
+        &self.slots[self.slot_index(teid)]
+    }
+
+    pub fn tunnel(&self, teid: Teid) -> Option<(&Slot, Route)> {
+        let slot = self.slot(teid);
+        let (found, route) = occupant(slot)?;
+        (found == teid).then_some((slot, route))
+    }
+
+    pub fn peer(&self, route: Route) -> &Peer {
+        &self.peers[usize::from(route.peer())]
+    }
+
+    pub fn address(&self, route: Route) -> IpAddr {
+        self.peer(route).address.get().into()
+    }
+
+    pub fn hop(&self, route: Route) -> Hop {
+        active_hop(self.peer(route))
+    }
+
+    pub fn cpus(&self) -> &[Counters] {
+        &self.counters[..self.counters.len() - Self::EXTRA_ROWS]
+    }
+
+    /// The rows of the CPUs, and the inherited one last.
+    pub fn xdp_rows(&self) -> &[Counters] {
+        &self.counters[..self.counters.len() - 1]
+    }
+
+    pub fn slow_row(&self) -> &Counters {
+        &self.counters[self.counters.len() - 1]
+    }
+
+    /// Opens the common path, or closes it while inbound IPsec policies exist.
+    pub fn set_guarded(&self, guarded: bool) {
+        for (cpu, row) in (0..).zip(self.cpus()) {
+            let alone = if guarded {
+                Counters::GUARDED
+            } else {
+                Tag::carried_by(cpu)
+            };
+            row.alone.store(alone, SeqCst);
+        }
+    }
+
+    pub fn count_drops(&self, reason: DropReason, packets: u64) {
+        add(&self.slow_row().drops[reason as usize], packets);
+    }
+}
+
+/// The tunnel that has this slot.
+pub fn occupant(slot: &Slot) -> Option<(Teid, Route)> {
+    let teid = Teid(tag(slot).teid());
+    let route = Route(slot.route.load(SeqCst));
+    (route.action() != Action::None).then_some((teid, route))
+}
+
+pub fn tag(slot: &Slot) -> Tag {
+    Tag(slot.tag.load(SeqCst))
+}
+
+pub fn active_hop(peer: &Peer) -> Hop {
+    peer.hops[peer.active.load(SeqCst) as usize & 1].get()
+}
+
+pub fn add(counter: &AtomicU64, amount: u64) {
+    counter.fetch_add(amount, Relaxed);
+}
+
+/// The clock that XDP reads, in nanoseconds.
+pub fn monotonic_now() -> u64 {
+    let now = nix::time::clock_gettime(nix::time::ClockId::CLOCK_MONOTONIC);
+    now.map_or(0, |now| std::time::Duration::from(now).as_nanos() as u64)
+}
+
+/// Lets aya copy a type of `sgw-common` into or out of a map.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+pub struct Plain<T>(pub T);
+
+// SAFETY: it wraps only `repr(C)` structures of integers that have no padding.
+unsafe impl<T: Copy + 'static> aya::Pod for Plain<T> {}

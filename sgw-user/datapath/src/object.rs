@@ -1,0 +1,167 @@
+//! Loads the BPF object, with its maps sized and its features chosen by the settings.
+
+use std::net::IpAddr;
+
+use anyhow::{Context, Result, bail};
+use aya::{
+    Ebpf, EbpfLoader,
+    maps::{LpmTrie, Map, MapData, lpm_trie::Key},
+    programs::{ProgramFd, Xdp},
+};
+use ipnet::IpNet;
+use sgw_common::{Address, Config, feature, side};
+use sgw_tunnel::Addresses;
+
+use crate::{
+    Settings,
+    maps::{Maps, Plain},
+};
+
+const OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/gateway.o"));
+
+pub struct Object(pub Ebpf);
+
+impl Object {
+    /// `kernel_index` is the breakout device's.
+    pub fn load(settings: &Settings, kernel_index: u32) -> Result<Self> {
+        let config = Plain(config(settings, kernel_index));
+        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)? as u32;
+        let allowed = allowed(settings);
+        let classifies = settings.gre || settings.breakout.is_some();
+        let classifiers = if classifies {
+            settings.max_bearers.max(1024)
+        } else {
+            1
+        };
+        let object = EbpfLoader::new()
+            // The programs use no kernel types, and reading them all takes long.
+            .btf(None)
+            .override_global("SGW_CONFIG", &config, true)
+            .map_max_entries("SGW_TUNNELS", sgw_tunnel::slots(settings.max_bearers))
+            .map_max_entries("SGW_COUNTERS", cpus + Maps::EXTRA_ROWS as u32)
+            .map_max_entries("SGW_SCRATCH", cpus)
+            .map_max_entries("SGW_ALLOWED", allowed.len() as u32)
+            // A dual-stack connection has two selectors.
+            .map_max_entries("SGW_CLASSIFIERS", classifiers.saturating_mul(2))
+            .map_max_entries("SGW_FILTERS", classifiers)
+            .map_max_entries("SGW_DOWNLINK", if classifies { 8 << 20 } else { 1 })
+            .load(OBJECT);
+        let mut object = Self(object.context(
+            "cannot create the BPF maps. This needs root (or CAP_BPF, CAP_PERFMON and \
+             CAP_NET_ADMIN), Linux 6.1 or later, and memory for --max-bearers",
+        )?);
+        let trie = object
+            .0
+            .map_mut("SGW_ALLOWED")
+            .context("no map SGW_ALLOWED")?;
+        let mut trie = LpmTrie::<_, [u8; 16], u8>::try_from(trie)?;
+        for (network, sides) in allowed {
+            trie.insert(&trie_key(network), sides, 0)?;
+        }
+        Ok(object)
+    }
+
+    pub fn take<M>(&mut self, name: &str) -> Result<M>
+    where
+        M: TryFrom<Map, Error = aya::maps::MapError>,
+    {
+        let map = self
+            .0
+            .take_map(name)
+            .with_context(|| format!("no map {name}"))?;
+        Ok(map.try_into()?)
+    }
+
+    pub fn maps(&mut self) -> Result<Maps> {
+        Maps::open(|name| -> Result<MapData> {
+            match self.0.take_map(name) {
+                Some(Map::Array(map)) => Ok(map),
+                _ => bail!("no array {name}"),
+            }
+        })
+    }
+
+    /// Has the verifier check a program. This comes before any map is taken and closed.
+    pub fn program(&mut self, name: &str) -> Result<ProgramFd> {
+        let program = self
+            .0
+            .program_mut(name)
+            .with_context(|| format!("no program {name}"))?;
+        let program: &mut Xdp = program.try_into()?;
+        program.load().with_context(|| {
+            format!("the kernel refused the XDP program {name}; it needs Linux 6.1 or later")
+        })?;
+        Ok(program.fd()?.try_clone()?)
+    }
+}
+
+/// Both families share a trie, with IPv4 mapped into IPv6.
+pub fn trie_key(network: IpNet) -> Key<[u8; 16]> {
+    let (address, skipped) = match network.network() {
+        IpAddr::V4(v4) => (v4.to_ipv6_mapped(), 96),
+        IpAddr::V6(v6) => (v6, 0),
+    };
+    Key::new(skipped + u32::from(network.prefix_len()), address.octets())
+}
+
+fn config(settings: &Settings, kernel_index: u32) -> Config {
+    let breakout = settings.breakout.as_ref();
+    let has_lists = settings.has_allow_lists();
+    let (access, core) = (settings.s1u.v4, settings.s5u.v4);
+    let sees_all = has_lists || settings.log_packets;
+    let features = [
+        (feature::COMMON_PATH, access.or(core).is_some() && !sees_all),
+        (feature::ALLOW_LISTS, has_lists),
+        (feature::UDP_CHECKSUMS, settings.udp_checksums),
+        (feature::FIXED_SOURCE_PORT, settings.fixed_source_port),
+        (feature::GRE, settings.gre),
+        (feature::BREAKOUT, breakout.is_some()),
+        (
+            feature::ROUTING,
+            breakout.is_some_and(|local| !local.through_kernel),
+        ),
+        (feature::LOG, settings.log_packets),
+    ];
+    let v4 = [access.or(core), core.or(access)];
+    Config {
+        features: features
+            .iter()
+            .filter(|(_, on)| *on)
+            .map(|(bit, _)| bit)
+            .sum(),
+        slot_mask: sgw_tunnel::slots(settings.max_bearers) - 1,
+        v4: v4.map(|v4| v4.map_or(0, |v4| u32::from_ne_bytes(v4.octets()))),
+        own: both_families(&[settings.s1u, settings.s5u]),
+        protected: both_families(breakout.map_or(&[], |local| &local.protected)),
+        unknown_teid_rate: settings.error_indication_rate,
+        kernel_index,
+    }
+}
+
+fn both_families(two: &[Addresses]) -> [Address; 4] {
+    let mut all = two
+        .iter()
+        .flat_map(|own| [own.v4.map(IpAddr::V4), own.v6.map(IpAddr::V6)]);
+    std::array::from_fn(|_| all.next().flatten().map_or(Address::NONE, Address::from))
+}
+
+/// Each listed network, and all of either family, with every side that it may send to. XDP then
+/// needs only the longest match.
+fn allowed(settings: &Settings) -> Vec<(IpNet, u8)> {
+    let lists = [
+        (side::ACCESS, &settings.allow_access),
+        (side::CORE, &settings.allow_core),
+    ];
+    let sides = |network: &IpNet| {
+        let admits =
+            |list: &[IpNet]| list.is_empty() || list.iter().any(|wider| wider.contains(network));
+        lists
+            .iter()
+            .filter(|(_, list)| admits(list))
+            .map(|(side, _)| side)
+            .sum()
+    };
+    let everyone = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+    let networks = lists.iter().flat_map(|(_, list)| *list).chain(&everyone);
+    networks.map(|network| (*network, sides(network))).collect()
+}

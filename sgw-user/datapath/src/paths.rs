@@ -1,0 +1,168 @@
+//! GTP-U path management (TS 29.281 7.2 and 7.3.1): Echo Requests, and the tunnels that Error
+//! Indications are about.
+
+use std::{
+    collections::VecDeque,
+    net::{IpAddr, SocketAddr},
+    sync::mpsc::{Receiver, RecvTimeoutError},
+    thread,
+    time::{Duration, Instant},
+};
+
+use sgw_common::{Action, DropReason, Route};
+use sgw_tunnel::{Endpoint, Event};
+use sgw_wire::{Teid, gtpu};
+
+use crate::{Shared, lock, maps::occupant, peers::Entry};
+
+/// Error Indications that may wait for the next search.
+pub const MOST_COMPLAINTS: usize = 4096;
+const FIRST_ECHO_AFTER: Duration = Duration::from_secs(5);
+const T3_RESPONSE: Duration = Duration::from_secs(3);
+const N3_REQUESTS: u8 = 3;
+const TICK: Duration = Duration::from_millis(250);
+
+/// The paths that the latest tunnels left when they began to buffer.
+#[derive(Default)]
+pub struct Released(VecDeque<(Teid, Endpoint)>);
+
+impl Released {
+    const MOST: usize = 1024;
+
+    pub fn note(&mut self, local: Teid, left: Endpoint) {
+        self.0.retain(|entry| entry.0 != local);
+        self.0.truncate(Self::MOST - 1);
+        self.0.push_front((local, left));
+    }
+
+    fn take(&mut self, left: Endpoint) -> Option<Teid> {
+        let place = self.0.iter().position(|entry| entry.1 == left)?;
+        self.0.remove(place).map(|entry| entry.0)
+    }
+}
+
+/// Runs until the slow path, which sends the complaints, has stopped.
+pub fn supervise(shared: &Shared, complaints: &Receiver<Endpoint>) {
+    let (mut next_tick, mut sequence) = (Instant::now(), rand::random());
+    loop {
+        match complaints.recv_timeout(TICK) {
+            Ok(first) => {
+                let started = Instant::now();
+                let waiting = complaints.try_iter().take(MOST_COMPLAINTS);
+                report(shared, [first].into_iter().chain(waiting));
+                thread::sleep(3 * started.elapsed());
+            }
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
+        if Instant::now() >= next_tick {
+            next_tick = Instant::now() + TICK;
+            send_echoes(shared, &mut sequence);
+        }
+    }
+}
+
+/// Searches the slots once for all of them. An index by remote TEID would cost every path switch
+/// time and every bearer memory, for what is rare.
+fn report(shared: &Shared, complaints: impl Iterator<Item = Endpoint>) {
+    let (mut paths, mut strays) = (Vec::new(), 0_u64);
+    for remote @ Endpoint { address, teid } in complaints {
+        let is_late = report_late(shared, remote);
+        let peers = lock(&shared.peers).find(address);
+        paths.extend(
+            peers
+                .iter()
+                .map(|peer| Route::new(Action::Forward, *peer, teid.0).path()),
+        );
+        strays += u64::from(!is_late);
+    }
+    paths.sort_unstable();
+    let slots = if paths.is_empty() {
+        &[]
+    } else {
+        shared.used_slots()
+    };
+    for (local, route) in slots.iter().filter_map(occupant) {
+        let sought = paths.partition_point(|path| *path < route.path());
+        let complaints = paths[sought..]
+            .iter()
+            .take_while(|path| **path == route.path())
+            .count();
+        if complaints > 0 {
+            strays = strays.saturating_sub(complaints as u64);
+            let (address, teid) = (shared.maps.address(route), Teid(route.value()));
+            let remote = Endpoint { address, teid };
+            (shared.events)(Event::ErrorIndication { local, remote });
+        }
+    }
+    shared
+        .maps
+        .count_drops(DropReason::StrayErrorIndication, strays);
+}
+
+/// Whether the complaint is about the path that a tunnel left, and that tunnel still buffers.
+fn report_late(shared: &Shared, remote: Endpoint) -> bool {
+    let buffers = |local: &Teid| {
+        shared
+            .maps
+            .tunnel(*local)
+            .is_some_and(|(_, route)| route.action() == Action::Buffer)
+    };
+    let local = lock(&shared.released).take(remote).filter(buffers);
+    local
+        .inspect(|&local| (shared.events)(Event::LateErrorIndication { local, remote }))
+        .is_some()
+}
+
+fn send_echoes(shared: &Shared, sequence: &mut u16) {
+    let Some(interval) = shared.settings.echo_interval else {
+        return;
+    };
+    let (now, mut peers) = (Instant::now(), lock(&shared.peers));
+    let in_use = peers
+        .iter_mut()
+        .filter(|peer| peer.tunnels > 0 && peer.speaks_gtp);
+    let due: Vec<_> = in_use
+        .filter_map(|peer| echo_due(peer, now, interval))
+        .collect();
+    drop(peers);
+    for (source, address) in due {
+        *sequence = sequence.wrapping_add(1);
+        let to = SocketAddr::new(address, gtpu::PORT);
+        shared
+            .sockets
+            .send_signalling(source, to, &gtpu::echo_request(*sequence));
+    }
+}
+
+/// Our address and the peer's, if it is to be asked now.
+fn echo_due(peer: &mut Entry, now: Instant, interval: Duration) -> Option<(IpAddr, IpAddr)> {
+    let (due, unanswered) = *peer
+        .echo
+        .get_or_insert((now + interval.min(FIRST_ECHO_AFTER), 0));
+    if now < due {
+        return None;
+    }
+    if unanswered == N3_REQUESTS {
+        if peer.answers_echo.replace(false) != Some(false) {
+            tracing::warn!("the user-plane peer {} does not answer Echo", peer.address);
+        }
+        peer.echo = Some((now + interval, 0));
+        return None;
+    }
+    peer.echo = Some((now + interval.min(T3_RESPONSE), unanswered + 1));
+    Some((peer.source?, peer.address))
+}
+
+pub fn echo_answered(shared: &Shared, address: IpAddr) {
+    let mut peers = lock(&shared.peers);
+    for index in peers.find(address) {
+        if let (Some(peer), Some(interval)) = (peers.get_mut(index), shared.settings.echo_interval)
+        {
+            if peer.answers_echo.replace(true) == Some(false) {
+                tracing::info!("the user-plane peer {address} answers Echo again");
+            }
+            peer.echo = Some((Instant::now() + interval, 0));
+        }
+    }
+}

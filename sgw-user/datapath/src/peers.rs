@@ -1,0 +1,166 @@
+//! The user-plane peers that tunnels name, each with its entry in the map.
+
+use std::{
+    net::IpAddr,
+    sync::atomic::Ordering::SeqCst,
+    time::{Duration, Instant},
+};
+
+use hashbrown::HashMap;
+use sgw_common::{Address, Hop, Peer, SlowReason, fold};
+use sgw_tunnel::Side;
+use slab::Slab;
+
+use crate::{
+    maps::{Maps, active_hop},
+    net::Way,
+};
+
+/// A peer without tunnels keeps its entry: End Markers still name it, and UEs come back.
+const LINGER: Duration = Duration::from_secs(60);
+const LINGER_WHEN_CROWDED: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub struct Entry {
+    pub address: IpAddr,
+    pub side: Side,
+    /// Our address towards it.
+    pub source: Option<IpAddr>,
+    pub tunnels: u32,
+    /// `None` until it is first resolved.
+    pub way: Option<Way>,
+    /// When it came, or last lost its last tunnel.
+    pub since: Instant,
+    /// An LMA does not, and gets no Echo.
+    pub speaks_gtp: bool,
+    pub answers_echo: Option<bool>,
+    /// When the next Echo Request is due, and how many are unanswered.
+    pub echo: Option<(Instant, u8)>,
+}
+
+/// An entry's index in the map is one more than its key here, since [`Peer::NONE`] is zero.
+#[derive(Default)]
+pub struct Peers {
+    indexes: HashMap<(IpAddr, Side), u16>,
+    entries: Slab<Entry>,
+}
+
+impl Peers {
+    /// Counts a tunnel to this peer. Returns its index, and whether it is new.
+    pub fn acquire(
+        &mut self,
+        maps: &Maps,
+        address: IpAddr,
+        side: Side,
+        source: Option<IpAddr>,
+    ) -> (u16, bool) {
+        if let Some(&index) = self.indexes.get(&(address, side)) {
+            self.entries[usize::from(index) - 1].tunnels += 1;
+            return (index, false);
+        }
+        if self.entries.len() + 1 >= Peer::COUNT as usize {
+            return (Peer::NONE, false);
+        }
+        let key = self.entries.insert(Entry {
+            address,
+            side,
+            source,
+            tunnels: 1,
+            way: None,
+            since: Instant::now(),
+            speaks_gtp: false,
+            answers_echo: None,
+            echo: None,
+        });
+        let index = key as u16 + 1;
+        self.indexes.insert((address, side), index);
+        write_addresses(&maps.peers[usize::from(index)], source, address);
+        (index, true)
+    }
+
+    pub fn release(&mut self, index: u16) {
+        if let Some(entry) = self.get_mut(index) {
+            entry.tunnels -= 1;
+            if entry.tunnels == 0 {
+                entry.since = Instant::now();
+            }
+        }
+    }
+
+    pub fn forget_unused(&mut self) {
+        let crowded = self.entries.len() > Peer::COUNT as usize / 2;
+        let (now, linger) = (
+            Instant::now(),
+            if crowded { LINGER_WHEN_CROWDED } else { LINGER },
+        );
+        self.entries.retain(|_, entry| {
+            let stays = entry.tunnels > 0 || now < entry.since + linger;
+            if !stays {
+                self.indexes.remove(&(entry.address, entry.side));
+            }
+            stays
+        });
+    }
+
+    pub fn get(&self, index: u16) -> Option<&Entry> {
+        self.entries.get(usize::from(index).checked_sub(1)?)
+    }
+
+    pub fn get_mut(&mut self, index: u16) -> Option<&mut Entry> {
+        self.entries.get_mut(usize::from(index).checked_sub(1)?)
+    }
+
+    /// Its indexes on either side.
+    pub fn find(&self, address: IpAddr) -> Vec<u16> {
+        let indexes = [Side::Access, Side::Core].map(|side| self.indexes.get(&(address, side)));
+        indexes.into_iter().flatten().copied().collect()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (u16, &Entry)> {
+        self.entries
+            .iter()
+            .map(|(key, entry)| (key as u16 + 1, entry))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
+        self.entries.iter_mut().map(|(_, entry)| entry)
+    }
+}
+
+pub fn write_addresses(peer: &Peer, source: Option<IpAddr>, address: IpAddr) {
+    let (from, to) = (
+        source.map_or(Address::NONE, Address::from),
+        Address::from(address),
+    );
+    write_hop(peer, Err(SlowReason::NoRoute));
+    peer.source.set(from);
+    peer.address.set(to);
+    peer.pair
+        .set(u64::from(from.v4()) | u64::from(to.v4()) << 32);
+    peer.sum.set(fold(from.sum() + to.sum()).into());
+    peer.v6.set(address.is_ipv6().into());
+}
+
+/// Changes the hop in one step, and says whether it is another.
+pub fn write_hop(peer: &Peer, hop: Result<Hop, SlowReason>) -> bool {
+    let mut hop = hop.unwrap_or_else(|reason| Hop {
+        slow_reason: reason as u16,
+        ..Hop::default()
+    });
+    if hop.tag_count == 0 && peer.v6.get() == 0 {
+        hop.plain_mtu = hop.mtu;
+    }
+    let differs = hop != active_hop(peer);
+    if differs {
+        let spare = !peer.active.load(SeqCst) & 1;
+        peer.hops[spare as usize].set(hop);
+        peer.active.store(spare, SeqCst);
+    }
+    differs
+}
+
+/// Why XDP cannot use this hop.
+pub fn slow_reason(hop: &Hop) -> Option<SlowReason> {
+    let reason = SlowReason::ALL.get(usize::from(hop.slow_reason));
+    reason.copied().filter(|_| !hop.has(Hop::READY))
+}

@@ -1,0 +1,162 @@
+//! What the datapath is told at start.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    net::IpAddr,
+    path::PathBuf,
+    time::Duration,
+};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use sgw_tunnel::{Addresses, Side};
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    /// Holds the file by which a later start knows these programs as its own.
+    pub state_dir: PathBuf,
+    pub s1u: Addresses,
+    pub s5u: Addresses,
+    /// Where to attach. When empty, they are found from the addresses.
+    pub interfaces: Vec<String>,
+    pub xdp_mode: XdpMode,
+    pub max_bearers: u32,
+    /// End Markers for each path switch; 0 sends none.
+    pub end_markers: u8,
+    /// How long transmit queues get to drain before an End Marker that cannot join the one queue
+    /// that its bearer used.
+    pub end_marker_drain: Duration,
+    /// Give IPv4 packets a UDP checksum even when they came without one.
+    pub udp_checksums: bool,
+    /// Send from port 2152, not from a port that depends on the bearer.
+    pub fixed_source_port: bool,
+    /// The outer DSCP for bearers of a QCI. The others keep the one that they came with.
+    pub dscp_by_qci: BTreeMap<u8, u8>,
+    /// The networks that may send user packets to each side. An empty list allows all.
+    pub allow_access: Vec<IpNet>,
+    pub allow_core: Vec<IpNet>,
+    pub buffers: BufferLimits,
+    /// How often each peer in use gets a GTP-U Echo Request; `None` for never.
+    pub echo_interval: Option<Duration>,
+    /// Error Indications a second, at most.
+    pub error_indication_rate: u32,
+    /// Report an Error Indication for the path that a tunnel left when it began to buffer.
+    pub late_error_indications: bool,
+    /// Accept GRE from LMAs on the `s5u` address.
+    pub gre: bool,
+    pub breakout: Option<Breakout>,
+    /// Log each of the XDP program's decisions.
+    pub log_packets: bool,
+}
+
+impl Settings {
+    /// The defaults.
+    pub fn new(state_dir: PathBuf, s1u: Addresses, s5u: Addresses) -> Self {
+        Self {
+            state_dir,
+            s1u,
+            s5u,
+            interfaces: Vec::new(),
+            xdp_mode: XdpMode::Auto,
+            max_bearers: 250_000,
+            end_markers: 1,
+            end_marker_drain: Duration::from_millis(1),
+            udp_checksums: false,
+            fixed_source_port: false,
+            dscp_by_qci: BTreeMap::new(),
+            allow_access: Vec::new(),
+            allow_core: Vec::new(),
+            buffers: BufferLimits::default(),
+            echo_interval: Some(Duration::from_secs(60)),
+            error_indication_rate: 100,
+            late_error_indications: false,
+            gre: false,
+            breakout: None,
+            log_packets: false,
+        }
+    }
+
+    pub(super) fn own(&self, side: Side) -> Addresses {
+        match side {
+            Side::Access => self.s1u,
+            Side::Core => self.s5u,
+        }
+    }
+
+    /// Each user-plane address once.
+    pub(super) fn addresses(&self) -> BTreeSet<IpAddr> {
+        self.s1u.iter().chain(self.s5u.iter()).collect()
+    }
+
+    pub(super) fn is_own(&self, side: Side, address: IpAddr) -> bool {
+        self.own(side).towards(address) == Some(address)
+    }
+
+    pub(super) fn has_allow_lists(&self) -> bool {
+        !self.allow_access.is_empty() || !self.allow_core.is_empty()
+    }
+
+    /// Whether `from` may send to our address `to` on this side.
+    pub(super) fn admits(&self, side: Side, from: IpAddr, to: IpAddr) -> bool {
+        let list = match side {
+            Side::Access => &self.allow_access,
+            Side::Core => &self.allow_core,
+        };
+        let is_listed = || list.is_empty() || list.iter().any(|network| network.contains(&from));
+        !self.has_allow_lists() || (self.is_own(side, to) && is_listed())
+    }
+}
+
+/// Where XDP runs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum XdpMode {
+    /// Native if every interface can do it, and otherwise generic.
+    Auto,
+    /// In the driver.
+    Native,
+    /// In the kernel's stack: slower, but works with any driver.
+    Generic,
+}
+
+impl fmt::Display for XdpMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Auto => "auto",
+            Self::Native => "native",
+            Self::Generic => "generic",
+        })
+    }
+}
+
+/// Bounds on the downlink that is held for idle UEs.
+#[derive(Debug, Clone, Copy)]
+pub struct BufferLimits {
+    pub packets_per_ue: usize,
+    pub total_bytes: usize,
+    pub time: Duration,
+}
+
+impl Default for BufferLimits {
+    fn default() -> Self {
+        Self {
+            packets_per_ue: 256,
+            total_bytes: 64 << 20,
+            time: Duration::from_secs(30),
+        }
+    }
+}
+
+/// The plain IP side of local APNs.
+#[derive(Debug, Clone)]
+pub struct Breakout {
+    /// Every local APN's address pools. They are routed to a device of the gateway's.
+    pub pools: Vec<IpNet>,
+    /// Interfaces towards the data network, to attach to besides the others.
+    pub interfaces: Vec<String>,
+    /// Hand uplink to the kernel, for NAT and firewalling, instead of routing it in XDP.
+    pub through_kernel: bool,
+    /// The gateway's signalling addresses, which UEs may no more reach than its user-plane ones.
+    pub protected: Vec<Addresses>,
+}

@@ -1,0 +1,103 @@
+//! Holds a tunnel's packets while its UE is idle or its next hop unknown, and lets them go in order.
+//!
+//! While a tunnel has a buffer its tag says so, and XDP passes all its packets up.
+
+use std::{sync::atomic::Ordering::SeqCst, time::Instant};
+
+use sgw_common::{Action, DropReason, Route, SlowReason, Tag};
+use sgw_tunnel::Event;
+use sgw_wire::Teid;
+
+use super::{SlowPath, buffers::Cause, outbox::Passage};
+use crate::{lock, maps::tag, peers::slow_reason};
+
+impl SlowPath {
+    /// Keeps the message if it must wait, and says so. Otherwise what has waited goes first.
+    pub(super) fn hold(&mut self, passage: Passage, message: &[u8]) -> Result<bool, DropReason> {
+        let (shared, teid) = (&self.shared, passage.teid);
+        let Some(cause) = self.cause(passage.route) else {
+            if tag(shared.maps.slot(teid)).is_held() {
+                self.release(teid);
+            }
+            return Ok(false);
+        };
+        let limits = &shared.settings.buffers;
+        let (is_news, kept) =
+            lock(&shared.slow.buffers).push(teid, cause, limits, message, passage.tos);
+        if is_news {
+            // A switch writes the route and then reads the tag. If it missed this, we see its route.
+            shared.maps.slot(teid).tag.fetch_or(Tag::HELD, SeqCst);
+            self.review(teid);
+        }
+        kept.map(|()| true)
+    }
+
+    /// Does with a tunnel's buffer what its route now calls for.
+    pub(super) fn review(&mut self, teid: Teid) {
+        let route = self
+            .shared
+            .maps
+            .tunnel(teid)
+            .map_or(Route(0), |(_, route)| route);
+        match (self.cause(route), route.action()) {
+            (Some(cause), _) => {
+                let limits = &self.shared.settings.buffers;
+                let exists = lock(&self.shared.slow.buffers).set_cause(teid, cause, limits);
+                if exists && cause != Cause::Neighbour {
+                    (self.shared.events)(Event::Buffered(teid));
+                }
+            }
+            (None, Action::None | Action::Discard) => {
+                self.drop_buffer(teid, DropReason::BufferDropped)
+            }
+            (None, _) => self.release(teid),
+        }
+    }
+
+    pub(super) fn review_awaiting(&mut self) {
+        let awaiting = lock(&self.shared.slow.buffers).awaiting_neighbours();
+        for teid in awaiting {
+            self.review(teid);
+        }
+    }
+
+    pub(super) fn expire_buffers(&mut self, now: Instant) {
+        let expired = lock(&self.shared.slow.buffers).expired(now);
+        for (teid, cause) in expired {
+            self.drop_buffer(
+                teid,
+                match cause {
+                    Cause::Idle(_) => DropReason::BufferExpired,
+                    Cause::Neighbour => DropReason::NoNeighbour,
+                },
+            );
+        }
+        self.settle();
+    }
+
+    pub(super) fn drop_buffer(&mut self, teid: Teid, reason: DropReason) {
+        let packets = lock(&self.shared.slow.buffers).take(teid);
+        self.shared.maps.count_drops(reason, packets.len() as u64);
+        self.emptied.push(teid);
+    }
+
+    fn release(&mut self, teid: Teid) {
+        let packets = lock(&self.shared.slow.buffers).take(teid);
+        if self.emptied.last() != Some(&teid) {
+            self.emptied.push(teid);
+        }
+        for (message, tos) in packets {
+            self.route(teid, &message, tos);
+        }
+    }
+
+    fn cause(&self, route: Route) -> Option<Cause> {
+        let is_unresolved =
+            || slow_reason(&self.shared.maps.hop(route)) == Some(SlowReason::Neighbour);
+        match route.action() {
+            Action::Buffer => Some(Cause::Idle(route.value())),
+            Action::Forward | Action::Gre if is_unresolved() => Some(Cause::Neighbour),
+            _ => None,
+        }
+    }
+}

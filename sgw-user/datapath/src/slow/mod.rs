@@ -1,0 +1,157 @@
+//! The slow path: a complete relay for whatever XDP leaves, on a thread of its own so that a flood
+//! here does not hold up signalling. It reads the same maps as XDP.
+
+mod batch;
+mod buffers;
+mod desk;
+mod hold;
+mod inner;
+mod outbox;
+mod plain;
+mod relay;
+mod sockets;
+mod trace;
+
+use std::{
+    os::fd::AsFd,
+    sync::{Arc, atomic::Ordering::SeqCst, mpsc::SyncSender},
+    time::{Duration, Instant},
+};
+
+use aya::maps::{MapData, RingBuf};
+use batch::Inbox;
+pub use desk::{Desk, Order};
+use outbox::Outbox;
+use sgw_common::{DropReason, Tag};
+use sgw_tunnel::Endpoint;
+use sgw_wire::{Teid, gtpu};
+pub use sockets::Sockets;
+
+use crate::{Shared, maps::monotonic_now, observe};
+
+/// XDP sends packets after their predecessors only while this thread shows that it runs.
+const HEARTBEAT: Duration = Duration::from_millis(100);
+
+pub struct SlowPath {
+    shared: Arc<Shared>,
+    outbox: Outbox,
+    complaints: SyncSender<Endpoint>,
+    /// When the rate limit on our own complaints will have recovered in full.
+    limit_recovers: Instant,
+    /// Tunnels to settle once this batch is sent: one for each packet that came up, and those
+    /// whose buffers were emptied.
+    arrived: Vec<Teid>,
+    emptied: Vec<Teid>,
+}
+
+impl SlowPath {
+    pub fn new(shared: Arc<Shared>, complaints: SyncSender<Endpoint>) -> Self {
+        Self {
+            shared,
+            outbox: Outbox::default(),
+            complaints,
+            limit_recovers: Instant::now(),
+            arrived: Vec::new(),
+            emptied: Vec::new(),
+        }
+    }
+
+    pub fn run(mut self, mut downlink: RingBuf<MapData>) {
+        let shared = Arc::clone(&self.shared);
+        let (mut inbox, mut overflows) = (Inbox::new(), 0);
+        let alive_until = &shared.maps.meta().alive_until;
+        let (mut next_beat, mut is_busy) = (Instant::now(), true);
+        while !shared.stopping.load(SeqCst) {
+            let now = Instant::now();
+            if now >= next_beat {
+                next_beat = now + HEARTBEAT;
+                alive_until.store(monotonic_now() + 5 * HEARTBEAT.as_nanos() as u64, SeqCst);
+                let before = std::mem::replace(&mut overflows, shared.sockets.overflows());
+                shared.maps.count_drops(
+                    DropReason::SlowPathFull,
+                    overflows.wrapping_sub(before).into(),
+                );
+                self.expire_buffers(now);
+            }
+            if !is_busy {
+                let others = [shared.slow.as_fd(), downlink.as_fd()];
+                shared.wait(shared.sockets.descriptors().chain(others), next_beat - now);
+            }
+            is_busy = self.batch(&mut inbox, &mut downlink);
+        }
+        // What has come up already is still sent.
+        alive_until.store(0, SeqCst);
+        (0..1024).all(|_| self.batch(&mut inbox, &mut downlink));
+    }
+
+    /// Handles the orders, and some packets of every source. True if more may be waiting.
+    fn batch(&mut self, inbox: &mut Inbox, downlink: &mut RingBuf<MapData>) -> bool {
+        let shared = Arc::clone(&self.shared);
+        shared.slow.begin_batch();
+        for order in shared.slow.take_orders() {
+            self.obey(order);
+        }
+        let mut most = 0;
+        for own in shared.sockets.all() {
+            most =
+                most.max(inbox.receive(&own.udp, |datagram| self.receive(own.address, &datagram)));
+            if let Some(gre) = &own.gre {
+                most = most
+                    .max(inbox.receive(gre, |datagram| self.receive_gre(own.address, &datagram)));
+            }
+        }
+        for taken in 1..=batch::SIZE {
+            let Some(record) = downlink.next() else {
+                break;
+            };
+            if let Some((header, packet)) = observe::split(&record) {
+                self.arrived.push(Teid(header.teid));
+                self.encapsulate(Teid(header.teid), packet, header.tos as u8);
+            }
+            most = most.max(taken);
+        }
+        let forwarded = self.outbox.send(&shared);
+        shared.slow.end_batch(forwarded);
+        self.settle();
+        if most < batch::SIZE {
+            shared.maps.meta().caught_up.store(monotonic_now(), SeqCst);
+        }
+        most == batch::SIZE
+    }
+
+    fn obey(&mut self, order: Order) {
+        match order {
+            Order::Rerouted(teid) => self.review(teid),
+            Order::Resolved => self.review_awaiting(),
+            Order::DropBuffer(teid) => self.drop_buffer(teid, DropReason::BufferDropped),
+            Order::KeepBuffer(teid, time) => {
+                super::lock(&self.shared.slow.buffers).keep(teid, time)
+            }
+            Order::Inject(teid, packet) => self.route(teid, &gtpu::g_pdu(teid, &packet), 0),
+            Order::Marker(marker) => self.send_marker(marker),
+        }
+    }
+
+    /// Lets XDP carry on with the tunnels whose packets have left.
+    fn settle(&mut self) {
+        let maps = &self.shared.maps;
+        for teid in self.arrived.drain(..) {
+            // XDP has not counted what came by loopback, so the count may be zero already.
+            let _ = maps.slot(teid).tag.try_update(SeqCst, SeqCst, |tag| {
+                (Tag(tag).teid() == teid.0 && Tag(tag).detoured() > 0)
+                    .then(|| tag - Tag::ONE_DETOURED)
+            });
+        }
+        for teid in self.emptied.drain(..) {
+            if let Some((slot, _)) = maps.tunnel(teid)
+                && !super::lock(&self.shared.slow.buffers).has(teid)
+            {
+                slot.tag.fetch_and(!Tag::HELD, SeqCst);
+            }
+        }
+    }
+
+    fn count(&self, reason: DropReason) {
+        self.shared.maps.count_drops(reason, 1);
+    }
+}

@@ -1,0 +1,256 @@
+//! The packets of one batch on their way out, in order.
+
+use std::{
+    io::{self, ErrorKind},
+    net::{IpAddr, SocketAddr},
+    ops::Range,
+    sync::atomic::Ordering::SeqCst,
+};
+
+use sgw_common::{Address, DropReason, Peer, Route, SlowReason, source_port};
+use sgw_wire::{Teid, gtpu};
+use socket2::{SockAddr, Socket};
+
+use super::{Sockets, batch, inner, trace};
+use crate::{Shared, maps::add, marker::Marker, peers::slow_reason};
+
+const GRE_KEYED: [u8; 2] = [0x20, 0];
+
+/// A socket, with the position of its address.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Door {
+    Udp(usize),
+    AnyPort(usize),
+    Gre(usize),
+    Breakout,
+}
+
+/// What to count once it is sent.
+#[derive(Clone, Copy)]
+pub enum Cargo {
+    /// A user's packet of this length.
+    User(usize),
+    RelayedMarker,
+    /// One of ours. The last copy settles its entry.
+    Marker(Option<Marker>),
+}
+
+/// A packet, the tunnel that it came by, and that tunnel's route when it was read.
+#[derive(Clone, Copy)]
+pub struct Passage {
+    pub teid: Teid,
+    pub route: Route,
+    pub tos: u8,
+    pub cargo: Cargo,
+}
+
+struct Outgoing {
+    door: Door,
+    to: Option<SockAddr>,
+    bytes: Range<usize>,
+    passage: Passage,
+}
+
+#[derive(Default)]
+pub struct Outbox {
+    bytes: Vec<u8>,
+    queue: Vec<Outgoing>,
+}
+
+impl Outbox {
+    /// Puts a whole GTP-U message on the route's tunnel.
+    pub fn gtp(
+        &mut self,
+        shared: &Shared,
+        passage: Passage,
+        message: &[u8],
+    ) -> Result<(), DropReason> {
+        let (own, from, to) = ends(shared, passage.route)?;
+        // An IPsec policy may name the ports, which only a UDP socket shows to it.
+        let reason = slow_reason(&shared.maps.hop(passage.route));
+        let any_port = shared.sockets.all()[own].any_port.is_some()
+            && !matches!(reason, Some(SlowReason::Ipsec | SlowReason::Loopback));
+        let port = if any_port {
+            source_port(passage.teid.0)
+        } else {
+            gtpu::PORT
+        };
+        let start = self.bytes.len();
+        if any_port {
+            let length = u16::try_from(8 + message.len()).or(Err(DropReason::SendFailed))?;
+            self.bytes.extend(
+                [port, gtpu::PORT, length, 0]
+                    .into_iter()
+                    .flat_map(u16::to_be_bytes),
+            );
+        }
+        let gtp = self.bytes.len();
+        self.bytes.extend(message);
+        gtpu::set_teid(&mut self.bytes[gtp..], Teid(passage.route.value()));
+        trace::udp(
+            shared,
+            passage,
+            true,
+            (from, port).into(),
+            to,
+            &self.bytes[gtp..],
+        );
+        if any_port {
+            let addresses = Address::from(from).sum() + Address::from(to).sum();
+            inner::set_checksum(&mut self.bytes[start..], addresses, libc::IPPROTO_UDP as u8);
+            self.push(Door::AnyPort(own), Some((to, 0).into()), start, passage);
+        } else {
+            self.push(
+                Door::Udp(own),
+                Some((to, gtpu::PORT).into()),
+                start,
+                passage,
+            );
+        }
+        Ok(())
+    }
+
+    /// Puts a user's IP packet into the route's GRE tunnel.
+    pub fn gre(
+        &mut self,
+        shared: &Shared,
+        passage: Passage,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let (own, from, to) = ends(shared, passage.route)?;
+        let (start, key) = (self.bytes.len(), passage.route.value().to_be_bytes());
+        self.bytes.extend(
+            [&GRE_KEYED[..], &inner::ether_type(packet), &key, packet]
+                .into_iter()
+                .flatten(),
+        );
+        trace::gre(shared, passage, from, to, &self.bytes[start..]);
+        self.push(Door::Gre(own), Some((to, 0).into()), start, passage);
+        Ok(())
+    }
+
+    /// Hands a user's IP packet to the kernel, as if it had come in by the breakout device.
+    pub fn plain(
+        &mut self,
+        shared: &Shared,
+        passage: Passage,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let (_, macs) = shared
+            .sockets
+            .breakout
+            .as_ref()
+            .ok_or(DropReason::Discarded)?;
+        let start = self.bytes.len();
+        self.bytes.extend(
+            [macs.as_flattened(), &inner::ether_type(packet), packet]
+                .into_iter()
+                .flatten(),
+        );
+        trace::plain(shared, passage, true, packet);
+        self.push(Door::Breakout, None, start, passage);
+        Ok(())
+    }
+
+    fn push(&mut self, door: Door, to: Option<SocketAddr>, start: usize, passage: Passage) {
+        let (to, bytes) = (to.map(SockAddr::from), start..self.bytes.len());
+        self.queue.push(Outgoing {
+            door,
+            to,
+            bytes,
+            passage,
+        });
+    }
+
+    /// Sends and counts everything, and says whether any of it was a user's packet.
+    pub fn send(&mut self, shared: &Shared) -> bool {
+        // The sort is stable, and packets for one peer share a door.
+        self.queue.sort_by_key(|packet| packet.door.rank());
+        for mut run in self.queue.chunk_by(|a, b| a.door == b.door) {
+            let socket = run[0].door.socket(&shared.sockets);
+            while !run.is_empty() {
+                let datagrams = run.iter().map(|packet| {
+                    let tos = packet.passage.route.tos(packet.passage.tos);
+                    (&self.bytes[packet.bytes.clone()], packet.to.as_ref(), tos)
+                });
+                let sent = socket.map_or(Err(ErrorKind::Unsupported.into()), |socket| {
+                    batch::send(socket, datagrams)
+                });
+                let (done, rest) = run.split_at(sent.as_ref().map_or(1, |count| *count));
+                done.iter()
+                    .for_each(|packet| account(shared, packet.passage, sent.as_ref().err()));
+                run = rest;
+            }
+        }
+        let forwarded = self
+            .queue
+            .iter()
+            .any(|packet| matches!(packet.passage.cargo, Cargo::User(_)));
+        self.queue.clear();
+        self.bytes.clear();
+        self.bytes.shrink_to(1 << 20);
+        forwarded
+    }
+}
+
+impl Door {
+    fn rank(self) -> usize {
+        match self {
+            Self::Udp(own) | Self::AnyPort(own) | Self::Gre(own) => own,
+            Self::Breakout => usize::MAX,
+        }
+    }
+
+    fn socket(self, sockets: &Sockets) -> Option<&Socket> {
+        match self {
+            Self::Udp(own) => Some(&sockets.all()[own].udp),
+            Self::AnyPort(own) => sockets.all()[own].any_port.as_ref(),
+            Self::Gre(own) => sockets.all()[own].gre.as_ref(),
+            Self::Breakout => sockets.breakout.as_ref().map(|(socket, _)| socket),
+        }
+    }
+}
+
+/// Our address with its position, and the peer's.
+fn ends(shared: &Shared, route: Route) -> Result<(usize, IpAddr, IpAddr), DropReason> {
+    if route.peer() == Peer::NONE {
+        return Err(DropReason::TooManyPeers);
+    }
+    let (from, to) = (
+        shared.maps.peer(route).source.get().into(),
+        shared.maps.address(route),
+    );
+    let own = shared
+        .sockets
+        .position(from)
+        .filter(|_| !to.is_unspecified() && !to.is_multicast());
+    Ok((own.ok_or(DropReason::NoRoute)?, from, to))
+}
+
+fn account(shared: &Shared, passage: Passage, error: Option<&io::Error>) {
+    let (maps, totals) = (&shared.maps, shared.maps.slow_row());
+    match (error.map(io::Error::kind), passage.cargo) {
+        (
+            Some(
+                ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable | ErrorKind::NetworkDown,
+            ),
+            _,
+        ) => {
+            maps.count_drops(DropReason::NoRoute, 1);
+        }
+        (Some(_), _) => maps.count_drops(DropReason::SendFailed, 1),
+        (None, Cargo::User(length)) => {
+            add(&totals.packets, 1);
+            add(&totals.bytes, length as u64);
+            if let Some((slot, _)) = maps.tunnel(passage.teid) {
+                add(&slot.packets, 1);
+                add(&slot.bytes, length as u64);
+            }
+        }
+        (None, Cargo::Marker(_)) => add(&totals.end_markers, 1),
+        (None, Cargo::RelayedMarker) => {}
+    }
+    if let Cargo::Marker(Some(marker)) = passage.cargo {
+        marker.entry(shared).route.store(0, SeqCst);
+    }
+}

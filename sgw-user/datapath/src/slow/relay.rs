@@ -1,0 +1,237 @@
+//! GTP-U on the slow path (TS 29.281). It decides as XDP does, and finishes what XDP cannot.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::atomic::Ordering::SeqCst,
+    time::{Duration, Instant},
+};
+
+use sgw_common::{Action, DropReason, Route};
+use sgw_tunnel::{Endpoint, Side};
+use sgw_wire::{
+    Teid, gtpu,
+    gtpu::{Packet, extension, kind},
+};
+
+use super::{
+    SlowPath,
+    batch::Datagram,
+    outbox::{Cargo, Passage},
+    trace,
+};
+use crate::{maps::add, marker::Marker, paths};
+
+/// How many of our own tunnels a packet may pass in a row. Indirect forwarding needs two.
+const LONGEST_CHAIN: usize = 4;
+
+impl SlowPath {
+    /// Handles a datagram that came to our address `own`.
+    pub(super) fn receive(&mut self, own: IpAddr, datagram: &Datagram<'_>) {
+        // XDP counts a first fragment before anybody can know whether the whole is sound.
+        if let Some(teid) = datagram.bytes.get(4..8).and_then(<[u8]>::first_chunk) {
+            self.arrived.push(Teid(u32::from_be_bytes(*teid)));
+        }
+        if let Err(reason) = self.dispatch(own, datagram) {
+            self.count(reason);
+        }
+    }
+
+    fn dispatch(&mut self, own: IpAddr, datagram: &Datagram<'_>) -> Result<(), DropReason> {
+        let (shared, from) = (&self.shared, datagram.from);
+        if ![Side::Access, Side::Core]
+            .iter()
+            .any(|side| shared.settings.admits(*side, from.ip(), own))
+        {
+            return Err(DropReason::NotAllowed);
+        }
+        let packet = Packet::parse(datagram.bytes).map_err(|error| match error {
+            gtpu::Error::Truncated => DropReason::Truncated,
+            gtpu::Error::Version => DropReason::BadVersion,
+            gtpu::Error::Extension => DropReason::BadExtension,
+        })?;
+        match packet.kind() {
+            kind::G_PDU | kind::END_MARKER => return self.admit(own, datagram, &packet),
+            kind::ECHO_REQUEST => {
+                let answer = gtpu::echo_response(packet.sequence().unwrap_or(0));
+                shared.sockets.send_signalling(own, from, &answer);
+            }
+            kind::ECHO_RESPONSE => paths::echo_answered(shared, from.ip()),
+            kind::ERROR_INDICATION => {
+                add(&shared.maps.slow_row().error_indications_received, 1);
+                // Only a peer itself can say that it has lost a tunnel.
+                let errored = packet
+                    .errored_tunnel()
+                    .filter(|(_, address)| *address == from.ip());
+                let (teid, address) = errored.ok_or(DropReason::StrayErrorIndication)?;
+                let queued = self.complaints.try_send(Endpoint { address, teid });
+                queued.or(Err(DropReason::SlowPathFull))?;
+            }
+            // The gateway adds no extension header, so it has none to leave out.
+            kind::SUPPORTED_EXTENSION_HEADERS => {}
+            _ => return Err(DropReason::UnknownMessage),
+        }
+        Ok(())
+    }
+
+    /// Lets a G-PDU or End Marker into its tunnel, or tells its sender why not.
+    fn admit(
+        &mut self,
+        own: IpAddr,
+        datagram: &Datagram<'_>,
+        packet: &Packet<'_>,
+    ) -> Result<(), DropReason> {
+        let (teid, from, is_marker) = (
+            packet.teid(),
+            datagram.from,
+            packet.kind() == kind::END_MARKER,
+        );
+        if from.port() == gtpu::PORT && self.shared.sockets.position(from.ip()).is_some() {
+            return Err(DropReason::Loop);
+        }
+        let Some((_, route)) = self.shared.maps.tunnel(teid) else {
+            let complaint = || gtpu::error_indication(teid, own, from.port());
+            if !is_marker && teid != Teid(0) && self.complain(own, from.ip(), complaint) {
+                add(&self.shared.maps.slow_row().error_indications_sent, 1);
+            }
+            return Err(unknown(is_marker));
+        };
+        let side = if route.has(Route::FROM_CORE) {
+            Side::Core
+        } else {
+            Side::Access
+        };
+        if !self.shared.settings.admits(side, from.ip(), own) {
+            return Err(DropReason::NotAllowed);
+        }
+        trace::udp(
+            &self.shared,
+            passage(teid, route, datagram.tos, packet),
+            false,
+            from,
+            own,
+            packet.bytes(),
+        );
+        let ends_here = matches!(route.action(), Action::Decapsulate | Action::Gre);
+        let stops = if ends_here {
+            extension::stops_endpoint
+        } else {
+            extension::stops_relay
+        };
+        if packet.extensions().any(|(kind, _)| stops(kind)) {
+            self.complain(own, from.ip(), gtpu::supported_extension_headers);
+            return Err(DropReason::UnsupportedExtension);
+        }
+        self.follow(teid, packet, datagram.tos)
+    }
+
+    /// Sends a message to the peer's port 2152 (4.4.2), within the rate limit.
+    fn complain(&mut self, own: IpAddr, peer: IpAddr, message: impl FnOnce() -> Vec<u8>) -> bool {
+        let (now, second) = (Instant::now(), Duration::from_secs(1));
+        let cost = second.checked_div(self.shared.settings.error_indication_rate);
+        let recovers = cost.map(|cost| self.limit_recovers.max(now) + cost);
+        let Some(recovers) = recovers.filter(|recovers| *recovers <= now + second) else {
+            return false;
+        };
+        self.limit_recovers = recovers;
+        self.shared
+            .sockets
+            .send_signalling(own, SocketAddr::new(peer, gtpu::PORT), &message());
+        true
+    }
+
+    /// Sends a sound message on its way as if it had come by the tunnel `teid`.
+    pub(super) fn route(&mut self, teid: Teid, message: &[u8], tos: u8) {
+        let packet = Packet::parse(message).or(Err(DropReason::Truncated));
+        if let Err(reason) = packet.and_then(|packet| self.follow(teid, &packet, tos)) {
+            self.count(reason);
+        }
+    }
+
+    /// A tunnel that leads to one of our own addresses goes on here, and never through a socket.
+    fn follow(&mut self, mut teid: Teid, packet: &Packet<'_>, tos: u8) -> Result<(), DropReason> {
+        let is_marker = packet.kind() == kind::END_MARKER;
+        for _ in 0..LONGEST_CHAIN {
+            let (slot, route) = self.shared.maps.tunnel(teid).ok_or(unknown(is_marker))?;
+            if is_marker && route.action() != Action::Forward {
+                return Err(DropReason::StrayEndMarker);
+            }
+            if route.action() != Action::Forward || !self.leads_to_us(route) {
+                return self.pass(passage(teid, route, tos, packet), packet);
+            }
+            add(&slot.packets, (!is_marker).into());
+            add(&slot.bytes, packet.payload().len() as u64);
+            teid = Teid(route.value());
+        }
+        Err(DropReason::Loop)
+    }
+
+    fn pass(&mut self, passage: Passage, packet: &Packet<'_>) -> Result<(), DropReason> {
+        if self.hold(passage, packet.bytes())? {
+            return Ok(());
+        }
+        match passage.route.action() {
+            Action::Forward => self.outbox.gtp(&self.shared, passage, packet.bytes()),
+            Action::Decapsulate | Action::Gre => self.decapsulate(passage, packet.payload()),
+            _ => Err(DropReason::Discarded),
+        }
+    }
+
+    /// An End Marker of our own, for a peer that XDP cannot reach.
+    pub(super) fn send_marker(&mut self, marker: Marker) {
+        let Some(route) = marker.route(&self.shared) else {
+            return;
+        };
+        let (teid, next) = (marker.teid(&self.shared), Teid(route.value()));
+        let (message, copies) = (gtpu::end_marker(next), self.shared.settings.end_markers);
+        let mut is_queued = false;
+        for copy in 1..=copies {
+            let cargo = Cargo::Marker((copy == copies).then_some(marker));
+            if self.leads_to_us(route) {
+                self.route(next, &message, 0);
+            } else {
+                let queued = self.outbox.gtp(
+                    &self.shared,
+                    Passage {
+                        teid,
+                        route,
+                        tos: 0,
+                        cargo,
+                    },
+                    &message,
+                );
+                is_queued = queued.inspect_err(|reason| self.count(*reason)).is_ok();
+            }
+        }
+        if !is_queued {
+            marker.entry(&self.shared).route.store(0, SeqCst);
+        }
+    }
+
+    fn leads_to_us(&self, route: Route) -> bool {
+        self.shared
+            .sockets
+            .position(self.shared.maps.address(route))
+            .is_some()
+    }
+}
+
+fn passage(teid: Teid, route: Route, tos: u8, packet: &Packet<'_>) -> Passage {
+    let cargo = match packet.kind() {
+        kind::END_MARKER => Cargo::RelayedMarker,
+        _ => Cargo::User(packet.payload().len()),
+    };
+    Passage {
+        teid,
+        route,
+        tos,
+        cargo,
+    }
+}
+
+fn unknown(is_marker: bool) -> DropReason {
+    if is_marker {
+        DropReason::StrayEndMarker
+    } else {
+        DropReason::UnknownTeid
+    }
+}

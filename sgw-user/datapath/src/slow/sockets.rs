@@ -1,0 +1,189 @@
+//! The slow path's sockets.
+
+use std::{
+    io::{self, ErrorKind},
+    net::{IpAddr, SocketAddr},
+    os::fd::{AsFd, AsRawFd, BorrowedFd},
+};
+
+use anyhow::{Context, Result, anyhow};
+use libc::c_int;
+use nix::ifaddrs::getifaddrs;
+use sgw_tunnel::Side;
+use sgw_wire::gtpu;
+use socket2::{Domain, Protocol, SockFilter, Socket, Type};
+
+use crate::{Settings, breakout::Device};
+
+/// Enough for the packets of some tens of milliseconds at the slow path's full rate.
+const BUFFER: c_int = 32 << 20;
+const UDP_NO_CHECK6_RX: c_int = 102;
+
+/// The sockets on one of our addresses.
+pub struct Own {
+    pub address: IpAddr,
+    pub udp: Socket,
+    /// Sends UDP from any port, so that a bearer keeps the one that it has in XDP.
+    pub any_port: Option<Socket>,
+    pub gre: Option<Socket>,
+}
+
+pub struct Sockets {
+    own: Vec<Own>,
+    /// Sends frames into the breakout device, with the MAC addresses for them.
+    pub breakout: Option<(Socket, [[u8; 6]; 2])>,
+}
+
+impl Sockets {
+    pub fn bind(settings: &Settings) -> Result<Self> {
+        let own = settings.addresses().into_iter().map(|address| {
+            let udp = udp(address).map_err(|error| refused(address, &error))?;
+            // Without CAP_NET_RAW the slow path sends from port 2152, and has no GRE.
+            let any_port = (!settings.fixed_source_port).then(|| any_port(address).ok());
+            let has_gre = settings.gre && settings.is_own(Side::Core, address);
+            let gre = has_gre.then(|| open(address, Type::RAW, libc::IPPROTO_GRE, 0).ok());
+            let (any_port, gre) = (any_port.flatten(), gre.flatten());
+            Ok(Own {
+                address,
+                udp,
+                any_port,
+                gre,
+            })
+        });
+        let own = own.collect::<Result<_>>()?;
+        Ok(Self {
+            own,
+            breakout: None,
+        })
+    }
+
+    pub fn open_breakout(&mut self, device: &Device) -> Result<()> {
+        let ours = getifaddrs()?.filter(|entry| entry.interface_name == device.pool_side.name);
+        let mut addresses = ours.filter_map(|entry| entry.address?.as_link_addr().copied());
+        let address = addresses.next().context("the breakout device has gone")?;
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None);
+        let socket = socket.context("local breakout needs CAP_NET_RAW")?;
+        nix::sys::socket::bind(socket.as_raw_fd(), &address)?;
+        enlarge(&socket);
+        self.breakout = Some((socket, [device.kernel_side.mac, device.pool_side.mac]));
+        Ok(())
+    }
+
+    pub fn all(&self) -> &[Own] {
+        &self.own
+    }
+
+    pub fn position(&self, address: IpAddr) -> Option<usize> {
+        self.own.iter().position(|own| own.address == address)
+    }
+
+    /// Those that receive.
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.receivers().map(AsFd::as_fd)
+    }
+
+    /// Sends a message of our own at once. One that is lost is sent again, or asked for again.
+    pub fn send_signalling(&self, from: IpAddr, to: SocketAddr, message: &[u8]) {
+        if let Some(own) = self.position(from) {
+            let _ = self.own[own].udp.send_to(message, &to.into());
+        }
+    }
+
+    /// How many datagrams the kernel has dropped on their way to us. It wraps around.
+    pub fn overflows(&self) -> u32 {
+        let drops = self.receivers().map(|socket| {
+            let mut info = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
+            let (fd, mut size) = (socket.as_raw_fd(), size_of_val(&info) as libc::socklen_t);
+            // SAFETY: the kernel writes at most `size` bytes. On failure the count reads as zero.
+            unsafe {
+                libc::getsockopt(
+                    fd,
+                    libc::SOL_SOCKET,
+                    libc::SO_MEMINFO,
+                    info.as_mut_ptr().cast(),
+                    &mut size,
+                )
+            };
+            info[libc::SK_MEMINFO_DROPS as usize]
+        });
+        drops.fold(0, u32::wrapping_add)
+    }
+
+    fn receivers(&self) -> impl Iterator<Item = &Socket> {
+        self.own
+            .iter()
+            .flat_map(|own| [Some(&own.udp), own.gre.as_ref()])
+            .flatten()
+    }
+}
+
+fn udp(address: IpAddr) -> io::Result<Socket> {
+    let socket = open(address, Type::DGRAM, libc::IPPROTO_UDP, gtpu::PORT)?;
+    if address.is_ipv6() {
+        // A tunnel may do without the checksum (RFC 6935), and XDP takes such packets too.
+        set(&socket, libc::IPPROTO_UDP, UDP_NO_CHECK6_RX, 1)?;
+    }
+    Ok(socket)
+}
+
+fn any_port(address: IpAddr) -> io::Result<Socket> {
+    let socket = open(address, Type::RAW, libc::IPPROTO_UDP, 0)?;
+    let take_nothing = SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0);
+    socket.attach_filter(&[take_nothing])?;
+    Ok(socket)
+}
+
+fn open(address: IpAddr, kind: Type, protocol: c_int, port: u16) -> io::Result<Socket> {
+    let address = SocketAddr::new(address, port);
+    let protocol = Some(Protocol::from(protocol));
+    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), protocol)?;
+    if address.is_ipv4() {
+        socket.set_recv_tos_v4(true)?;
+        // As in XDP, Don't Fragment stays clear.
+        set(
+            &socket,
+            libc::IPPROTO_IP,
+            libc::IP_MTU_DISCOVER,
+            libc::IP_PMTUDISC_DONT,
+        )?;
+    } else {
+        socket.set_recv_tclass_v6(true)?;
+        set(&socket, libc::IPPROTO_IPV6, libc::IPV6_AUTOFLOWLABEL, 0)?;
+    }
+    enlarge(&socket);
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+/// Past the system's limit where we may, and otherwise up to it.
+fn enlarge(socket: &Socket) {
+    for (forced, plain) in [
+        (libc::SO_RCVBUFFORCE, libc::SO_RCVBUF),
+        (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF),
+    ] {
+        let _ = set(socket, libc::SOL_SOCKET, forced, BUFFER)
+            .or_else(|_| set(socket, libc::SOL_SOCKET, plain, BUFFER));
+    }
+}
+
+fn set(socket: &Socket, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
+    let (fd, size) = (socket.as_raw_fd(), size_of::<c_int>() as libc::socklen_t);
+    // SAFETY: every option set here takes an `int`.
+    match unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), size) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+fn refused(address: IpAddr, error: &io::Error) -> anyhow::Error {
+    let remedy = match error.kind() {
+        ErrorKind::AddrInUse => {
+            "stop the gateway that has it, or give --s1u and --s5u other addresses"
+        }
+        _ => "--s1u and --s5u must be addresses of this machine; `ip address` lists them",
+    };
+    anyhow!(
+        "cannot bind {} for GTP-U ({error}): {remedy}",
+        SocketAddr::new(address, gtpu::PORT)
+    )
+}

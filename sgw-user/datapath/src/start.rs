@@ -1,0 +1,218 @@
+//! A start, step by step. Whatever can fail comes before the programs are attached.
+
+use std::{
+    os::fd::AsFd,
+    sync::{Arc, Mutex, mpsc},
+};
+
+use anyhow::{Context, Result};
+use aya::programs::ProgramFd;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use sgw_tunnel::Change;
+
+use crate::{
+    Attachment, Datapath, Events, InterfaceReport, Settings, Shared, Threads, XdpMode, attach,
+    attach::{Plan, Ports},
+    breakout::Device,
+    classifiers::Classifiers,
+    detach,
+    guard::Guard,
+    hops::{Exits, Follower},
+    identity::{Owner, Record},
+    lock,
+    net::{Netlink, Network, Resolver, Watch},
+    object::Object,
+    observe::Observer,
+    paths,
+    ports::Egress,
+    slow,
+    slow::{SlowPath, Sockets},
+    takeover::Inheritance,
+    tunnels::Tunnels,
+};
+
+struct Programs {
+    ports: ProgramFd,
+    marker: ProgramFd,
+    pool: Option<ProgramFd>,
+}
+
+pub fn start(
+    settings: Settings,
+    events: Events,
+    state: &mut dyn Iterator<Item = Change>,
+) -> Result<Datapath> {
+    // From here on nothing that XDP passes up is lost, and no change to the network is missed.
+    let mut sockets = Sockets::bind(&settings)?;
+    let watch = Watch::open().context("cannot follow netlink")?;
+    let mut resolver = Resolver(Netlink::route()?);
+    let network = Network::read(&mut resolver.0).context("cannot read the interfaces")?;
+    let owner = Owner::new(&settings);
+    let Ports { links, slow_path } = Ports::find(&settings, &network, &mut resolver)?;
+    let mut plan = Plan::new(links, settings.xdp_mode, &owner)?;
+
+    let mut device = None;
+    if let Some(breakout) = &settings.breakout {
+        let device = device.insert(Device::open(&mut resolver.0, &network, &owner)?);
+        plan.notes
+            .extend(device.configure(&mut resolver.0, breakout)?);
+        sockets.open_breakout(device)?;
+    }
+    let (mut object, programs) = load(&settings, device.as_ref())?;
+    let shared = share(settings, events, sockets, &mut object, plan.mode)?;
+    let mut follower = Follower {
+        shared: Arc::clone(&shared),
+        resolver,
+        watch,
+        guard: Guard::new(object.take("SGW_GUARDED")?),
+        exits: device
+            .as_ref()
+            .map(|device| exits(device, &mut object))
+            .transpose()?,
+    };
+    follower.refresh()?;
+
+    let mut tunnels = Tunnels::new(&shared)?;
+    let inheritance = Inheritance::restore(plan.previous(), &mut tunnels, state);
+    let mut threads = spawn_threads(&shared, &mut object)?;
+    let given_up = claim(&shared, &owner);
+
+    let netlink = &mut follower.resolver.0;
+    plan.attach(netlink, programs.ports.as_fd())?;
+    // The gateway forwards now, so what fails from here on is only reported.
+    let mut kept: Vec<_> = plan.links().map(|link| link.index).collect();
+    let mut setbacks = Vec::new();
+    if let (Some(device), Some(program)) = (&mut device, &programs.pool) {
+        setbacks.push(device.attach(netlink, plan.mode, program.as_fd(), &given_up));
+        kept.push(device.pool_side.index);
+    }
+    setbacks.push(detach::remove_all_but(&owner, &kept).map(drop));
+    if !kept.is_empty() {
+        let program = programs.marker.as_fd();
+        setbacks.push(tunnels.markers.open_tap(netlink, plan.mode, program));
+    }
+    // The mode may have fallen back, and a port that has a program may take redirects now.
+    lock(&shared.egress).mode = plan.mode;
+    setbacks.push(follower.refresh());
+    setbacks.push(
+        threads
+            .spawn("sgw-netlink", move || follower.run())
+            .map_err(Into::into),
+    );
+    inheritance.settle(&shared);
+    tunnels.flush();
+
+    plan.notes.extend(
+        setbacks
+            .into_iter()
+            .filter_map(Result::err)
+            .map(|error| format!("{error:#}")),
+    );
+    let _ = shared.attachment.set(report(&shared, &plan, slow_path));
+    Ok(Datapath { tunnels, threads })
+}
+
+fn load(settings: &Settings, device: Option<&Device>) -> Result<(Object, Programs)> {
+    let kernel_index = device.map_or(0, |device| device.kernel_side.index);
+    let mut object = Object::load(settings, kernel_index)?;
+    let programs = Programs {
+        ports: object.program("sgw")?,
+        marker: object.program("sgw_marker")?,
+        pool: device.map(|_| object.program("sgw_pool")).transpose()?,
+    };
+    Ok((object, programs))
+}
+
+fn share(
+    settings: Settings,
+    events: Events,
+    sockets: Sockets,
+    object: &mut Object,
+    mode: XdpMode,
+) -> Result<Arc<Shared>> {
+    Ok(Arc::new(Shared {
+        settings,
+        maps: object.maps()?,
+        peers: Mutex::default(),
+        released: Mutex::default(),
+        network: Mutex::default(),
+        egress: Mutex::new(Egress::new(object.take("SGW_PORTS")?, mode)),
+        classifiers: Mutex::new(Classifiers {
+            classifiers: object.take("SGW_CLASSIFIERS")?,
+            filters: object.take("SGW_FILTERS")?,
+        }),
+        sockets,
+        slow: slow::Desk::new()?,
+        events,
+        traced: Default::default(),
+        attachment: Default::default(),
+        tunnel_count: 0.into(),
+        slots_used: 0.into(),
+        stopping: false.into(),
+        stop: EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?,
+    }))
+}
+
+fn exits(device: &Device, object: &mut Object) -> Result<Exits> {
+    Ok(Exits {
+        map: object.take("SGW_EXITS")?,
+        kernel_side: device.kernel_side.clone(),
+        pool_side: device.pool_side.index,
+    })
+}
+
+fn spawn_threads(shared: &Arc<Shared>, object: &mut Object) -> Result<Threads> {
+    let mut threads = Threads {
+        shared: Arc::clone(shared),
+        handles: Vec::new(),
+    };
+    let (complaints, received) = mpsc::sync_channel(paths::MOST_COMPLAINTS);
+    let slow_path = SlowPath::new(Arc::clone(shared), complaints);
+    let downlink = object.take("SGW_DOWNLINK")?;
+    threads.spawn("sgw-slow", move || slow_path.run(downlink))?;
+    let supervised = Arc::clone(shared);
+    threads.spawn("sgw-paths", move || {
+        paths::supervise(&supervised, &received)
+    })?;
+    let observer = Observer::new(Arc::clone(shared), object)?;
+    threads.spawn("sgw-observe", move || observer.run())?;
+    Ok(threads)
+}
+
+/// Marks the maps as this gateway's. Returns the pools that it had and has no more.
+fn claim(shared: &Shared, owner: &Owner) -> Vec<ipnet::IpNet> {
+    let (identity, state_dir) = (owner.identity(), &shared.settings.state_dir);
+    shared.maps.meta().identity.set(identity);
+    let record = Record::new(&shared.settings, identity.instance);
+    let mut given_up = Record::read(state_dir).map_or(Vec::new(), |old| old.pools);
+    given_up.retain(|pool| !record.pools.contains(pool));
+    // A full disk must not stop a start: the directory's path identifies the programs too.
+    if let Err(error) = record.write(state_dir) {
+        tracing::warn!(
+            "cannot note the datapath in {}: {error:#}",
+            state_dir.display()
+        );
+    }
+    given_up
+}
+
+fn report(shared: &Shared, plan: &Plan, slow_path: Vec<String>) -> Attachment {
+    let (network, mode) = (shared.network(), plan.mode);
+    let mut notes = plan.notes.clone();
+    if mode == XdpMode::Generic {
+        let commands = plan
+            .links()
+            .filter_map(|link| attach::hidden_tags(&network, link));
+        notes.extend(commands.map(|command| format!("VLANs in generic mode need `{command}`")));
+    }
+    let interface = |link: &super::net::Link| InterfaceReport {
+        name: link.name.clone(),
+        mode,
+    };
+    Attachment {
+        interfaces: plan.links().map(interface).collect(),
+        took_over: plan.previous().is_some(),
+        slow_path,
+        notes,
+    }
+}

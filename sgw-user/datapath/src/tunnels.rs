@@ -1,0 +1,218 @@
+//! Writes the controller's changes into the maps.
+
+use std::{
+    net::IpAddr,
+    sync::{
+        Arc,
+        atomic::Ordering::{Relaxed, SeqCst},
+    },
+};
+
+use anyhow::Result;
+use hashbrown::HashSet;
+use sgw_common::{self as common, Route, Tag};
+use sgw_tunnel::{Action, Change, Endpoint, Side, Tunnel, prefetch};
+use sgw_wire::Teid;
+
+use crate::{
+    Shared, hops, lock,
+    maps::{occupant, tag},
+    marker::Markers,
+    net::{Netlink, Resolver},
+    slow::Order,
+};
+
+pub struct Tunnels {
+    pub shared: Arc<Shared>,
+    pub markers: Markers,
+    resolver: Resolver,
+    /// For the slow path, at the next flush.
+    orders: Vec<Order>,
+    traced: HashSet<Teid>,
+}
+
+impl Tunnels {
+    pub fn new(shared: &Arc<Shared>) -> Result<Self> {
+        Ok(Self {
+            shared: Arc::clone(shared),
+            markers: Markers::start(shared)?,
+            resolver: Resolver(Netlink::route()?),
+            orders: Vec::new(),
+            traced: HashSet::new(),
+        })
+    }
+
+    /// A hint that this tunnel is about to change.
+    pub fn expect(&self, teid: Teid) {
+        prefetch(self.shared.maps.slot(teid));
+        self.markers.expect(teid);
+    }
+
+    pub fn apply(&mut self, change: Change) {
+        match change {
+            Change::Set(teid, tunnel) => self.set(teid, &tunnel),
+            Change::EndPath(teid) => self.end_path(teid),
+            Change::Remove(teid) => self.remove(teid),
+            Change::DropBuffer(teid) => self.orders.push(Order::DropBuffer(teid)),
+            Change::KeepBuffer(teid, time) => self.orders.push(Order::KeepBuffer(teid, time)),
+            Change::Inject(teid, packet) => self.orders.push(Order::Inject(teid, packet)),
+            Change::RemoveClassifier(selector) => lock(&self.shared.classifiers).remove(selector),
+            Change::SetClassifier(selector, classifier) => {
+                if let Err(error) = lock(&self.shared.classifiers).set(selector, &classifier) {
+                    tracing::warn!("cannot bind the downlink of {selector:?}: {error}");
+                }
+            }
+        }
+    }
+
+    pub fn flush(&mut self) {
+        self.markers.flush();
+        if !self.orders.is_empty() {
+            self.shared.slow.post(self.orders.drain(..));
+        }
+    }
+
+    fn set(&mut self, teid: Teid, tunnel: &Tunnel) {
+        let new = self.route(teid, tunnel);
+        let Some((slot, old)) = self.shared.maps.tunnel(teid) else {
+            return self.create(teid, new);
+        };
+        let forwards = |route: Route| route.action() == common::Action::Forward;
+        let moves = old.path() != new.path();
+        if moves && forwards(new) {
+            self.markers.await_end_of(teid, new);
+        }
+        let ends_path = moves && tunnel.ends_old_path && forwards(old) && forwards(new);
+        // Noted before the switch, so that no crash can come between the two unseen.
+        let owed = ends_path.then(|| self.markers.owe(teid, old)).flatten();
+        slot.route.store(new.0, SeqCst);
+        let tag = tag(slot);
+        if let Some(owed) = owed {
+            self.markers.schedule(owed, tag);
+        }
+        if moves && tag.is_held() {
+            self.orders.push(Order::Rerouted(teid));
+        }
+        if self.shared.settings.late_error_indications
+            && forwards(old)
+            && new.action() == common::Action::Buffer
+        {
+            let (address, remote) = (self.shared.maps.address(old), Teid(old.value()));
+            lock(&self.shared.released).note(
+                teid,
+                Endpoint {
+                    address,
+                    teid: remote,
+                },
+            );
+        }
+        self.release(old);
+    }
+
+    fn create(&mut self, teid: Teid, route: Route) {
+        if let Some((other, _)) = occupant(self.shared.maps.slot(teid)) {
+            tracing::error!("the tunnel {teid} takes the slot of {other}");
+            self.remove(other);
+        }
+        let (shared, slot) = (&self.shared, self.shared.maps.slot(teid));
+        slot.packets.store(0, Relaxed);
+        slot.bytes.store(0, Relaxed);
+        // The tunnel exists from when it has a route. Its tag must be clean by then.
+        slot.tag.store(teid.0.into(), SeqCst);
+        slot.route.store(route.0, SeqCst);
+        shared
+            .slots_used
+            .fetch_max(shared.maps.slot_index(teid) + 1, SeqCst);
+        shared.tunnel_count.fetch_add(1, Relaxed);
+    }
+
+    fn remove(&mut self, teid: Teid) {
+        let Some((slot, old)) = self.shared.maps.tunnel(teid) else {
+            return;
+        };
+        slot.route.store(0, SeqCst);
+        if Tag(slot.tag.swap(0, SeqCst)).is_held() {
+            self.orders.push(Order::Rerouted(teid));
+        }
+        self.shared.tunnel_count.fetch_sub(1, Relaxed);
+        self.release(old);
+    }
+
+    fn end_path(&mut self, teid: Teid) {
+        if let Some((slot, route)) = self.shared.maps.tunnel(teid)
+            && route.action() == common::Action::Forward
+            && let Some(owed) = self.markers.owe(teid, route)
+        {
+            self.markers.schedule(owed, tag(slot));
+        }
+    }
+
+    /// Ends a path that the programs before these used, from our address `source`.
+    pub fn end_old_path(&mut self, teid: Teid, source: IpAddr, left: Endpoint) {
+        let is_access = self.shared.settings.is_own(Side::Access, source);
+        let peer = self.peer(
+            left.address,
+            if is_access { Side::Access } else { Side::Core },
+            true,
+        );
+        let route = Route::new(common::Action::Forward, peer, left.teid.0);
+        if let Some(owed) = self.markers.owe(teid, route) {
+            self.markers.schedule(owed, Tag(0));
+        }
+        self.release(route);
+    }
+
+    pub fn trace(&mut self, teids: &[Teid]) {
+        let before = std::mem::replace(&mut self.traced, teids.iter().copied().collect());
+        for teid in before.union(&self.traced) {
+            if let Some((slot, route)) = self.shared.maps.tunnel(*teid) {
+                slot.route.store(
+                    route.with(Route::TRACED, self.traced.contains(teid)).0,
+                    SeqCst,
+                );
+            }
+        }
+    }
+
+    /// It counts as a tunnel of its peer until it is released.
+    fn route(&mut self, teid: Teid, tunnel: &Tunnel) -> Route {
+        use common::Action as Kind;
+        let route = match tunnel.action {
+            Action::Forward { to, side } => {
+                Route::new(Kind::Forward, self.peer(to.address, side, true), to.teid.0)
+            }
+            Action::Gre { lma, key } => {
+                Route::new(Kind::Gre, self.peer(lma, Side::Core, false), key)
+            }
+            Action::Buffer { ue } => Route::new(Kind::Buffer, 0, ue),
+            Action::Decapsulate { pdn } => Route::new(Kind::Decapsulate, 0, pdn),
+            Action::Discard => Route::new(Kind::Discard, 0, 0),
+        };
+        let dscp = self.shared.settings.dscp_by_qci.get(&tunnel.qci);
+        dscp.map_or(route, |dscp| route.with_dscp(*dscp))
+            .with(Route::FROM_CORE, tunnel.from == Side::Core)
+            .with(Route::TRACED, self.traced.contains(&teid))
+    }
+
+    /// A new peer is resolved here and now, so that its first packet can stay in XDP.
+    fn peer(&mut self, address: IpAddr, side: Side, speaks_gtp: bool) -> u16 {
+        let (shared, address) = (&self.shared, address.to_canonical());
+        let source = shared.settings.own(side).towards(address);
+        let mut peers = lock(&shared.peers);
+        let (index, is_new) = peers.acquire(&shared.maps, address, side, source);
+        if let Some(peer) = peers.get_mut(index) {
+            peer.speaks_gtp |= speaks_gtp;
+        }
+        drop(peers);
+        if is_new {
+            hops::resolve(shared, &mut self.resolver, index, true);
+        }
+        index
+    }
+
+    fn release(&self, route: Route) {
+        if route.has_peer() {
+            lock(&self.shared.peers).release(route.peer());
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! One gateway under test, with its peers and its load generator.
+
+use std::{env, net::IpAddr, time::Duration};
+
+use anyhow::{Context, Result};
+use rand::seq::SliceRandom;
+use serde::{Deserialize, Serialize};
+use sgw_common::load::{Framing, Route, Target};
+use sgw_wire::{gtpu, gtpv2::Apn};
+
+use super::{
+    cpus::{Confinement, Cpus},
+    load::{Direction, Envelope, Flow, Frames, Generator, SERVER, Shape},
+    peers::{Job, Nodes, Outcome, Peers, Procedure, UE_POOL, enb_fteid, pgw_teid},
+    process::{Group, Rival, Runner},
+    route,
+    site::{Net, Site},
+};
+use crate::{Gateway, Link, PATIENCE};
+
+/// This gateway's name in the results.
+pub const OWN_NAME: &str = "sgw";
+pub const APN: &str = "internet";
+
+/// A way through the gateway.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Path {
+    /// GTP-U over IPv4 on both sides.
+    Relay,
+    Ipv6,
+    Breakout,
+    Gre,
+    /// As `Relay`, with no XDP program on the links.
+    Slow,
+}
+
+impl Path {
+    fn nodes(self) -> Nodes {
+        let (ipv6, pmip) = (self == Self::Ipv6, self == Self::Gre);
+        let [mme, pgw] = Net::Control.peers(false);
+        let [pgw_user, _] = Net::Core.peers(ipv6);
+        Nodes {
+            s11: Net::Control.gateway(false),
+            mme,
+            pgw: if pmip { pgw_user } else { pgw },
+            pgw_user,
+            enbs: Net::Access.peers(ipv6),
+            apn: Apn::encode_name(APN),
+            pmip,
+        }
+    }
+
+    /// What follows `sgw run`.
+    fn arguments(self) -> String {
+        let s11 = Net::Control.gateway(false);
+        let [s1u, s5u] = [Net::Access, Net::Core].map(|net| net.gateway(self == Self::Ipv6));
+        let s5c = if self == Self::Gre { s5u } else { s11 };
+        let addresses = format!("--s11 {s11} --s5c {s5c} --s1u {s1u} --s5u {s5u}");
+        match self {
+            Self::Slow => format!("{addresses} --interface {}", Net::Control.interface()),
+            _ => addresses,
+        }
+    }
+
+    fn config(self) -> String {
+        match self {
+            Self::Breakout => {
+                format!("[[breakout.apn]]\nname = \"{APN}\"\nipv4-pool = \"{UE_POOL}\"\n")
+            }
+            _ => String::new(),
+        }
+    }
+}
+
+pub struct Bed {
+    pub name: String,
+    pub peers: Peers,
+    pub generator: Generator,
+    pub runner: Runner,
+    /// The attached UEs, in the random order in which traffic and handovers visit them.
+    pub ues: Vec<u32>,
+    path: Path,
+    links: [Link; 2],
+    envelopes: [Option<Envelope>; 2],
+    _site: Option<Site>,
+}
+
+impl Bed {
+    /// Starts this binary as the gateway. `flags` go to `sgw run`.
+    pub fn own(cpus: &Cpus, path: Path, bearers: u32, flags: &str) -> Result<Self> {
+        let site = Site::new(cpus)?;
+        if path == Path::Breakout {
+            site.enable_forwarding()?;
+            let router = path.nodes().pgw_user;
+            site.inside
+                .ip(&format!("route add {SERVER} via {router}"))?;
+        }
+        let arguments = format!("{} --max-bearers {bearers} {flags}", path.arguments());
+        let mut gateway = Gateway::new(&env::current_exe()?, &site.inside, &arguments)?;
+        gateway.configure(&path.config())?;
+        gateway.start()?;
+        Self::local(OWN_NAME, Runner::Own(gateway), site, path, bearers)
+    }
+
+    pub fn rival(cpus: &Cpus, rival: &Rival, bearers: u32) -> Result<Self> {
+        let site = Site::new(cpus)?;
+        let runner = Runner::Rival(Group::start(rival, &site, bearers)?);
+        let mut bed = Self::local(&rival.name, runner, site, Path::Relay, bearers)?;
+        bed.await_gateway(Duration::from_millis(20), PATIENCE)?;
+        Ok(bed)
+    }
+
+    fn local(name: &str, runner: Runner, site: Site, path: Path, bearers: u32) -> Result<Self> {
+        let mut bed = Self::remote(site.outer.clone(), path.nodes(), bearers)?;
+        bed.generator.close_loop()?;
+        Ok(Self {
+            name: name.to_owned(),
+            runner,
+            path,
+            _site: Some(site),
+            ..bed
+        })
+    }
+
+    /// For a gateway at the far end of an access and a core link.
+    pub fn remote(links: [Link; 2], nodes: Nodes, bearers: u32) -> Result<Self> {
+        Ok(Self {
+            name: nodes.s11.to_string(),
+            peers: Peers::new(&links[0].netns, nodes)?,
+            generator: Generator::new(&links, bearers)?,
+            runner: Runner::Remote,
+            ues: Vec::new(),
+            path: Path::Relay,
+            links,
+            envelopes: [None; 2],
+            _site: None,
+        })
+    }
+
+    pub fn await_gateway(&mut self, interval: Duration, patience: Duration) -> Result<()> {
+        self.peers
+            .await_gateway(interval, patience, || self.runner.check())
+    }
+
+    /// Keeps the gateway on these CPUs.
+    pub fn confine(&self, cpus: &[usize]) -> Confinement {
+        Confinement::of_processes(&self.runner.pids(), cpus)
+    }
+
+    /// Attaches UEs until there are `count`, or the time is up.
+    pub fn attach(&mut self, count: u32, time_limit: Option<Duration>) -> Result<Outcome> {
+        let job = Job {
+            time_limit,
+            ..Job::new(Procedure::Attach)
+        };
+        let outcome = self.peers.run(job, self.ues.len() as u32..count);
+        self.ues = self.peers.attached();
+        self.ues.shuffle(&mut rand::rng());
+        outcome
+    }
+
+    pub fn detach_all(&mut self) -> Result<Outcome> {
+        self.ues.clear();
+        let ues = self.peers.attached();
+        self.peers.run(Job::new(Procedure::Detach), ues)
+    }
+
+    /// Points the generator at every bearer.
+    pub fn aim(&mut self, direction: Direction, frames: Frames) -> Result<()> {
+        let flow = self.flow(direction, frames)?;
+        self.aim_flow(flow, self.ues.len())
+    }
+
+    /// Points the generator at the first of [`Self::ues`], which will make handovers.
+    pub fn aim_at_handovers(&mut self, bearers: usize) -> Result<()> {
+        let flow = Flow {
+            check_order: true,
+            ..self.flow(Direction::Downlink, Frames::Small)?
+        };
+        self.aim_flow(flow, bearers)
+    }
+
+    fn aim_flow(&mut self, flow: Flow, bearers: usize) -> Result<()> {
+        let (peers, plain) = (&self.peers, self.path == Path::Breakout);
+        let target = |&ue: &u32| {
+            let session = &peers.sessions[ue as usize];
+            let address = session.address.map_or(0, |address| address.to_bits());
+            let enb = enb_fteid(&peers.nodes, ue, session.generation).teid;
+            let (key, expected) = match flow.direction {
+                Direction::Uplink if plain => (session.uplink.0, address),
+                Direction::Uplink => (session.uplink.0, pgw_teid(ue).0),
+                Direction::Downlink if plain => (address, enb.0),
+                Direction::Downlink => (session.downlink.0, enb.0),
+            };
+            Target {
+                key: key.to_be(),
+                expected: expected.to_be(),
+            }
+        };
+        self.generator
+            .aim(flow, self.ues.iter().take(bearers).map(target))
+    }
+
+    fn flow(&mut self, direction: Direction, frames: Frames) -> Result<Flow> {
+        let envelope = self.envelope(direction.out())?;
+        let nodes = &self.peers.nodes;
+        let core = match self.path {
+            Path::Breakout => Framing::Plain,
+            Path::Gre => Framing::Gre4,
+            _ => gtp_over(nodes.pgw_user),
+        };
+        let framings = [gtp_over(nodes.enbs[0]), core];
+        let last_word = |address| match address {
+            IpAddr::V4(v4) => v4.to_bits().to_be(),
+            IpAddr::V6(v6) => (v6.to_bits() as u32).to_be(),
+        };
+        Ok(Flow {
+            direction,
+            shape: Shape {
+                route: Route {
+                    out: framings[direction.out()],
+                    back: framings[direction.back()],
+                },
+                envelope,
+                frames,
+                source_port: gtpu::PORT,
+            },
+            enbs: nodes.enbs.map(last_word),
+            check_order: false,
+        })
+    }
+
+    fn envelope(&mut self, port: usize) -> Result<Envelope> {
+        if let Some(known) = self.envelopes[port] {
+            return Ok(known);
+        }
+        let Peers {
+            nodes, user_plane, ..
+        } = &self.peers;
+        let own = (self.path == Path::Breakout).then(|| Net::Core.gateway(false));
+        let gateway = user_plane[port].or(own).context(
+            "the gateway sent the PGW no Create Session Request: see that the APN is not a local \
+             one, and that it takes the PGW's address from the MME",
+        )?;
+        let source = [nodes.enbs[0], nodes.pgw_user][port];
+        let envelope = route::resolve(&self.links[port], source, gateway)?;
+        Ok(*self.envelopes[port].insert(envelope))
+    }
+
+    /// Adds what the gateway has to say about an error.
+    pub fn explain(&mut self, error: anyhow::Error) -> anyhow::Error {
+        let error = self.runner.check().err().unwrap_or(error);
+        match &self.runner {
+            Runner::Own(gateway) if !crate::interrupted() => gateway.explain(error),
+            _ => error,
+        }
+    }
+}
+
+pub fn gtp_over(address: IpAddr) -> Framing {
+    match address {
+        IpAddr::V4(_) => Framing::Gtp4,
+        IpAddr::V6(_) => Framing::Gtp6,
+    }
+}

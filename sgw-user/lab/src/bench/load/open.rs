@@ -1,0 +1,162 @@
+//! The open loop: packet sockets that send at a set rate.
+
+use std::{
+    io::IoSlice,
+    os::fd::{AsRawFd, OwnedFd},
+    sync::atomic::{AtomicBool, Ordering},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+use nix::{
+    errno::Errno,
+    ifaddrs::getifaddrs,
+    sys::socket::{
+        AddressFamily, LinkAddr, MsgFlags, MultiHeaders, SockFlag, SockType, bind, sendmmsg,
+        setsockopt, socket, sockopt,
+    },
+};
+use sgw_common::load::Target;
+
+use super::{Generator, MIX, Run, Shape};
+use crate::{Link, bench::cpus};
+
+/// How many frames go in one system call, at most.
+const BURST: usize = 4 * MIX;
+const SEND_BUFFER: usize = 8 << 20;
+/// The source ports from here on give the bearers' flows different hashes at the gateway's NIC.
+const FIRST_SOURCE_PORT: u16 = 49152;
+
+/// A socket that only sends, straight to the device's queue for the calling CPU.
+pub struct PacketSocket(OwnedFd);
+
+impl PacketSocket {
+    pub fn on(link: &Link) -> Result<Self> {
+        let opened = link.netns.run(|| {
+            let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+            let socket = socket(AddressFamily::Packet, SockType::Raw, flags, None)?;
+            let mut addresses = getifaddrs()?.filter(|entry| entry.interface_name == link.name);
+            let address = addresses.find_map(|entry| entry.address?.as_link_addr().copied());
+            bind(socket.as_raw_fd(), &address.context("it is not Ethernet")?)?;
+            setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER)?;
+            let (level, option, on) = (libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, &1i32);
+            let value = std::ptr::from_ref(on).cast();
+            // SAFETY: the option takes an int, and `value` points at one.
+            Errno::result(unsafe {
+                libc::setsockopt(socket.as_raw_fd(), level, option, value, 4)
+            })?;
+            Ok(Self(socket))
+        });
+        opened.with_context(|| format!("cannot send frames on {}", link.name))
+    }
+
+    /// Gives how many of the frames the device took.
+    pub fn send(&self, frames: &[[IoSlice<'_>; 1]]) -> Result<u64> {
+        let mut headers = MultiHeaders::<LinkAddr>::preallocate(frames.len(), None);
+        let (socket, to) = (self.0.as_raw_fd(), [None; BURST]);
+        match sendmmsg(socket, &mut headers, frames, to, [], MsgFlags::empty()) {
+            Ok(sent) => Ok(sent.count() as u64),
+            Err(Errno::ENOBUFS | Errno::EAGAIN | Errno::EINTR) => Ok(0),
+            Err(error) => Err(error).context("cannot send frames"),
+        }
+    }
+}
+
+/// The outcome of an open loop.
+pub struct Offered<'a, T> {
+    pub run: Run<'a>,
+    /// Packets a second that did go out.
+    pub rate: f64,
+    pub result: T,
+}
+
+impl Generator {
+    /// Sends `rate` packets a second from the CPUs, or as near as they get, while `work` runs.
+    pub fn offer<T>(
+        &self,
+        cpus: &[usize],
+        rate: f64,
+        work: impl FnOnce() -> Result<T>,
+    ) -> Result<Offered<'_, T>> {
+        let flow = self.flow()?;
+        let targets = |place| {
+            let share = self.share(&flow, place, cpus.len());
+            let share = &self.object.targets[share.start as usize..share.end as usize];
+            share.iter().map(|target| target.get()).collect()
+        };
+        let shares: Vec<Vec<_>> = (0..cpus.len()).map(targets).collect();
+        let sender = Sender {
+            socket: &self.sockets[flow.direction.out()],
+            shape: flow.shape,
+            rate: rate / cpus.len() as f64,
+            done: AtomicBool::new(false),
+        };
+        let mut run = Run::start(self, 0);
+        let start = Instant::now();
+        let (sent, result) = cpus::on_each(
+            cpus,
+            |place| sender.send(&shares[place]),
+            || {
+                let _done = SetOnDrop(&sender.done);
+                work()
+            },
+        )?;
+        run.injected = sent.iter().sum();
+        let rate = run.injected as f64 / start.elapsed().as_secs_f64();
+        Ok(Offered { run, rate, result })
+    }
+}
+
+struct SetOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+struct Sender<'a> {
+    socket: &'a PacketSocket,
+    shape: Shape,
+    rate: f64,
+    done: AtomicBool,
+}
+
+impl Sender<'_> {
+    fn send(&self, targets: &[Target]) -> Result<u64> {
+        let mut frames = self.frames()?;
+        let mut targets = targets.iter().cycle();
+        let (start, mut sent, mut skipped) = (Instant::now(), 0, 0);
+        while !self.done.load(Ordering::Relaxed) {
+            let due = (start.elapsed().as_secs_f64() * self.rate) as u64;
+            let behind = due.saturating_sub(sent + skipped);
+            if behind == 0 {
+                thread::sleep(Duration::from_micros(20));
+                continue;
+            }
+            // To catch up after a long pause would be a burst far above the rate under test.
+            skipped += behind.saturating_sub(4 * BURST as u64);
+            let first = sent as usize % BURST;
+            let burst = &mut frames[first..BURST.min(first + behind.min(BURST as u64) as usize)];
+            for (frame, &target) in burst.iter_mut().zip(&mut targets) {
+                self.shape.address(frame, target);
+            }
+            let burst: Vec<_> = burst.iter().map(|frame| [IoSlice::new(frame)]).collect();
+            sent += self.socket.send(&burst)?;
+        }
+        Ok(sent)
+    }
+
+    fn frames(&self) -> Result<Vec<Vec<u8>>> {
+        let sizes = self.shape.frames.sizes().into_iter().cycle().take(BURST);
+        let frame = |(size, source_port)| {
+            let shape = Shape {
+                source_port,
+                ..self.shape
+            };
+            shape.template(size)
+        };
+        sizes.zip(FIRST_SOURCE_PORT..).map(frame).collect()
+    }
+}

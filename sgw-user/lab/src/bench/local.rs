@@ -1,0 +1,307 @@
+//! The run in private namespaces: which measurements, in which order.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use sgw_datapath::XdpMode;
+
+use super::{
+    Part, Plan,
+    bed::{Bed, OWN_NAME, Path},
+    cpus::Cpus,
+    load::{Direction, Frames},
+    measure::{
+        churn, forwarding,
+        forwarding::{Baselines, Case, Rounds},
+        order, restart, signalling,
+        signalling::Signalling,
+    },
+    process::Rival,
+    progress::Progress,
+    report::Report,
+};
+use crate::check_interrupt;
+
+const BEARERS: [u32; 4] = [1, 1_000, 100_000, 1_000_000];
+/// The bearers of the measurements that are not about their number.
+const USUAL_BEARERS: u32 = 1_000;
+const RESTART_SESSIONS: u32 = 100_000;
+const ROUNDS: Rounds = Rounds {
+    count: 7,
+    duration: Duration::from_millis(25),
+};
+/// A plain `sgw bench` attaches no more UEs after this long, so that it ends within a minute.
+const LAST_ATTACH: Duration = Duration::from_secs(48);
+
+/// The gateways to start.
+#[derive(Debug)]
+pub struct Local {
+    pub xdp_mode: XdpMode,
+    pub rivals: Vec<Rival>,
+    pub naive_markers: bool,
+}
+
+impl Local {
+    pub fn run(&self, plan: &Plan) -> Result<Report> {
+        let mut suite = Suite::new(self, plan)?;
+        if plan.has(Part::Order) {
+            suite.order()?;
+        }
+        suite.other_paths()?;
+        suite.sweep()?;
+        Ok(suite.report)
+    }
+
+    pub fn churn(&self, duration: Duration, rate: u32) -> Result<Report> {
+        let plan = Plan::default();
+        let mut suite = Suite::new(self, &plan)?;
+        let mut bed = suite.start(Path::Relay, churn::POPULATION, "")?;
+        let churn = churn::measure(&mut bed, duration, rate, &suite.progress);
+        suite.report.churn = Some(churn.map_err(|error| bed.explain(error))?);
+        Ok(suite.report)
+    }
+}
+
+struct Suite<'a> {
+    local: &'a Local,
+    plan: &'a Plan,
+    /// The numbers of bearers, from the least.
+    steps: Vec<u32>,
+    rounds: Rounds,
+    cpus: Cpus,
+    baselines: Option<Baselines>,
+    progress: Progress,
+    report: Report,
+}
+
+impl<'a> Suite<'a> {
+    fn new(local: &'a Local, plan: &'a Plan) -> Result<Self> {
+        let (cpus, rounds) = (Cpus::allowed()?, plan.rounds(ROUNDS));
+        Ok(Self {
+            local,
+            plan,
+            steps: plan.steps(&BEARERS),
+            report: Report::new(&cpus, "veth", rounds)?,
+            rounds,
+            cpus,
+            baselines: None,
+            progress: Progress::start(),
+        })
+    }
+
+    /// The first step with at least this many bearers, or else the last.
+    fn step_near(&self, bearers: u32) -> u32 {
+        let found = self.steps.iter().find(|&&step| step >= bearers);
+        found.or(self.steps.last()).copied().unwrap_or(bearers)
+    }
+
+    fn start(&mut self, path: Path, bearers: u32, flags: &str) -> Result<Bed> {
+        let flags = format!("{flags} --xdp-mode {}", self.local.xdp_mode);
+        let mut bed = Bed::own(&self.cpus, path, bearers, &flags)?;
+        if path != Path::Slow {
+            let status = bed.runner.own()?.json("status")?;
+            let mode = status.pointer("/datapath/interfaces/0/mode");
+            self.report.xdp_mode = mode.and_then(|mode| mode.as_str()).map(str::to_owned);
+            let native = XdpMode::Native.to_string();
+            if self.report.xdp_mode != Some(native) {
+                let note = "The gateway's XDP is not native, and the bare redirect's is.";
+                self.report.note(note.to_owned());
+            }
+        }
+        Ok(bed)
+    }
+
+    /// A fault of our gateway ends the run. One of a rival's becomes a note.
+    fn tolerate<T>(&mut self, bed: &mut Bed, what: &str, result: Result<T>) -> Result<Option<T>> {
+        check_interrupt()?;
+        match result.map_err(|error| bed.explain(error)) {
+            Ok(value) => return Ok(Some(value)),
+            Err(error) if bed.name == OWN_NAME => return Err(error.context(what.to_owned())),
+            Err(error) => self.report.note(format!("{}, {what}: {error:#}", bed.name)),
+        }
+        Ok(None)
+    }
+
+    /// Our gateway, then the rivals.
+    fn start_all(&mut self, bearers: u32) -> Result<Vec<Bed>> {
+        let mut beds = vec![self.start(Path::Relay, bearers, "")?];
+        for rival in &self.local.rivals {
+            let bed = Bed::rival(&self.cpus, rival, bearers);
+            beds.push(bed.map_err(|error| error.context(format!("cannot start {}", rival.name)))?);
+        }
+        Ok(beds)
+    }
+
+    fn order(&mut self) -> Result<()> {
+        let mut runs = Vec::new();
+        if self.local.naive_markers {
+            runs.push((
+                self.start(Path::Relay, order::BEARERS, "--end-markers 0")?,
+                true,
+            ));
+        }
+        runs.extend(
+            self.start_all(order::BEARERS)?
+                .into_iter()
+                .map(|bed| (bed, false)),
+        );
+        for (mut bed, naive) in runs {
+            let most_cores = if bed.name == OWN_NAME && !naive { 2 } else { 1 };
+            for cores in 1..=self.cpus.all().len().min(most_cores) {
+                let name = &bed.name;
+                self.progress
+                    .step(format_args!("{name}: handovers under load, cores: {cores}"));
+                let result = bed.attach(order::BEARERS, None).and_then(|_| {
+                    order::saturated(&mut bed, &self.cpus, cores, self.plan.handovers(), naive)
+                });
+                let result = self.tolerate(&mut bed, "handovers under load", result)?;
+                self.report.handovers_under_load.extend(result);
+            }
+        }
+        Ok(())
+    }
+
+    fn other_paths(&mut self) -> Result<()> {
+        let bearers = self.step_near(USUAL_BEARERS);
+        for (part, path) in [
+            (Part::Ipv6, Path::Ipv6),
+            (Part::Breakout, Path::Breakout),
+            (Part::Gre, Path::Gre),
+            (Part::SlowPath, Path::Slow),
+        ] {
+            if self.plan.has(part) {
+                let mut bed = self.start(path, bearers, "")?;
+                let attached = bed.attach(bearers, None);
+                self.tolerate(&mut bed, "attach", attached)?;
+                self.forward(&mut [bed], path, Frames::Small, 1)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Measures the relay at each number of bearers.
+    fn sweep(&mut self) -> Result<()> {
+        let (plan, usual) = (self.plan, self.step_near(USUAL_BEARERS));
+        let (most, restart_at) = (self.step_near(u32::MAX), self.step_near(RESTART_SESSIONS));
+        let parts_at = |step: u32| {
+            let wanted = [
+                (Part::Relay, true),
+                (Part::Sizes, step == usual),
+                (Part::Signalling, step >= usual),
+                (Part::Restart, step == restart_at),
+                // Last, as it leaves bearers that have been on several CPUs.
+                (Part::Cores, step == usual || step == most),
+            ];
+            let wanted = wanted
+                .into_iter()
+                .filter(|&(part, here)| here && plan.has(part));
+            (step, wanted.map(|(part, _)| part).collect::<Vec<_>>())
+        };
+        let steps = self.steps.iter().copied().map(parts_at);
+        let steps: Vec<_> = steps.filter(|(_, parts)| !parts.is_empty()).collect();
+        let Some(&(most, _)) = steps.last() else {
+            return Ok(());
+        };
+        let mut beds = self.start_all(most)?;
+        for (step, parts) in steps {
+            let mut attached = self.attach(&mut beds, step)?;
+            for part in parts {
+                self.measure(part, &mut beds, &mut attached)?;
+            }
+            if attached[0].sessions < step {
+                let reached = attached[0].sessions;
+                self.report.note(format!(
+                    "A minute was enough for only {reached} sessions. For all, run: sgw bench --bearers {most}"
+                ));
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// A rival that cannot take so many sessions drops out.
+    fn attach(&mut self, beds: &mut Vec<Bed>, sessions: u32) -> Result<Vec<Signalling>> {
+        let hurried = *self.plan == Plan::default() && self.local.rivals.is_empty();
+        let mut results = Vec::new();
+        for mut bed in std::mem::take(beds) {
+            self.progress
+                .step(format_args!("{}: attaching {sessions} UEs", bed.name));
+            let left = LAST_ATTACH.saturating_sub(self.progress.elapsed());
+            let limit = hurried.then_some(left.max(Duration::from_millis(100)));
+            let result = signalling::attach(&mut bed, &self.cpus, sessions, limit);
+            if let Some(result) =
+                self.tolerate(&mut bed, &format!("{sessions} sessions"), result)?
+            {
+                results.push(result);
+                beds.push(bed);
+            }
+        }
+        Ok(results)
+    }
+
+    fn measure(&mut self, part: Part, beds: &mut [Bed], attached: &mut [Signalling]) -> Result<()> {
+        match (part, self.cpus.all().len()) {
+            (Part::Relay, _) => self.forward(beds, Path::Relay, Frames::Small, 1),
+            (Part::Sizes, _) => [Frames::Imix, Frames::Large]
+                .into_iter()
+                .try_for_each(|frames| self.forward(beds, Path::Relay, frames, 1)),
+            (Part::Cores, cores @ 2..) => self.forward(beds, Path::Relay, Frames::Small, cores),
+            (Part::Signalling, _) => self.hand_over(beds, attached),
+            (Part::Restart, _) => {
+                self.progress.step("restart");
+                let result = restart::measure(&mut beds[0]);
+                self.report.restart = self.tolerate(&mut beds[0], "restart", result)?;
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn hand_over(&mut self, beds: &mut [Bed], attached: &mut [Signalling]) -> Result<()> {
+        self.progress.step(format_args!(
+            "handovers, sessions: {}",
+            attached[0].sessions
+        ));
+        let rounds = Rounds {
+            duration: self.rounds.duration * 2,
+            ..self.rounds
+        };
+        let results = signalling::hand_over(beds, attached, rounds, &self.cpus);
+        for (bed, result) in beds.iter_mut().zip(results) {
+            self.tolerate(bed, "handovers", result)?;
+        }
+        let measured = attached
+            .iter()
+            .filter(|result| result.handovers_per_second.is_some());
+        self.report.signalling.extend(measured.cloned());
+        Ok(())
+    }
+
+    fn forward(
+        &mut self,
+        beds: &mut [Bed],
+        path: Path,
+        frames: Frames,
+        cores: usize,
+    ) -> Result<()> {
+        let mut baselines = match self.baselines.take() {
+            Some(baselines) => baselines,
+            None => Baselines::new(&self.cpus, self.step_near(u32::MAX))?,
+        };
+        for direction in Direction::BOTH {
+            let bearers = beds[0].ues.len() as u32;
+            let case = Case {
+                path,
+                direction,
+                frames,
+                bearers,
+                cores,
+            };
+            self.progress.step(case);
+            let result = forwarding::measure(case, self.rounds, &self.cpus, &mut baselines, beds);
+            self.report.forwarding.push(result?);
+        }
+        self.baselines = Some(baselines);
+        Ok(())
+    }
+}

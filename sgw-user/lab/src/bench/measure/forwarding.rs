@@ -1,0 +1,182 @@
+//! The packet rate of a closed loop, beside its baselines.
+
+use std::{fmt, thread, time::Duration};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::statistics::{Spread, Volume, rounded};
+use crate::{
+    bench::{
+        baseline::Baseline,
+        bed::{Bed, Path},
+        cpus::{Confinement, Cpus},
+        load::{Direction, Frames, Generator, Tally},
+    },
+    check_interrupt,
+};
+
+/// How long a frame may stay away after a round before it counts as lost.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+#[derive(Debug, Clone, Copy)]
+pub struct Rounds {
+    pub count: u32,
+    pub duration: Duration,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Case {
+    pub path: Path,
+    pub direction: Direction,
+    pub frames: Frames,
+    pub bearers: u32,
+    pub cores: usize,
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            path,
+            direction,
+            frames,
+            bearers,
+            cores,
+        } = self;
+        let text = format!(
+            "{path:?} {direction:?}, {frames:?} frames, bearers: {bearers}, cores: {cores}"
+        );
+        f.write_str(&text.to_lowercase())
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Forwarding {
+    #[serde(flatten)]
+    pub case: Case,
+    pub frame_bytes: f64,
+    pub bare_redirect: Rate,
+    /// On one core only: the kernel moves frames between the queues of a veth.
+    pub kernel_forwarding: Option<Rate>,
+    pub gateways: Vec<GatewayRate>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct GatewayRate {
+    pub gateway: String,
+    #[serde(flatten)]
+    pub rate: Rate,
+    #[serde(flatten)]
+    pub volume: Volume,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Rate {
+    pub mpps: Spread,
+    /// Each round's rate over that of the bare redirect in the same round.
+    pub share_of_bare_redirect: Spread,
+    pub sent: u64,
+    pub lost: u64,
+    pub misdelivered: u64,
+}
+
+pub struct Baselines {
+    bare: Baseline,
+    kernel: Baseline,
+}
+
+impl Baselines {
+    pub fn new(cpus: &Cpus, bearers: u32) -> Result<Self> {
+        Ok(Self {
+            bare: Baseline::bare_redirect(cpus, bearers)?,
+            kernel: Baseline::kernel_forwarding(cpus, bearers)?,
+        })
+    }
+}
+
+/// Gives the baselines and the gateways a turn in every round, so that drift hits them all alike.
+pub fn measure(
+    case: Case,
+    rounds: Rounds,
+    cpus: &Cpus,
+    Baselines { bare, kernel }: &mut Baselines,
+    beds: &mut [Bed],
+) -> Result<Forwarding> {
+    let Case {
+        direction, frames, ..
+    } = case;
+    for baseline in [&mut *bare, kernel] {
+        baseline.aim(direction, frames, case.path == Path::Ipv6, case.bearers)?;
+    }
+    for bed in &mut *beds {
+        bed.aim(direction, frames)?;
+    }
+    let traffic = cpus.for_traffic(case.cores);
+    let _there: Vec<_> = beds.iter().map(|bed| bed.confine(traffic)).collect();
+    let _here = Confinement::of_this_thread(cpus.for_control())?;
+
+    let (mut of_bare, mut of_kernel) = (Series::default(), Series::default());
+    let mut of_beds = vec![Series::default(); beds.len()];
+    for _ in 0..rounds.count {
+        if case.cores == 1 {
+            of_kernel.extend(&kernel.generator, traffic, rounds.duration)?;
+        }
+        of_bare.extend(&bare.generator, traffic, rounds.duration)?;
+        for (bed, series) in beds.iter_mut().zip(&mut of_beds) {
+            series.extend(&bed.generator, traffic, rounds.duration)?;
+            bed.peers.idle(Duration::ZERO)?;
+        }
+    }
+
+    let frame_bytes = beds[0].generator.flow()?.shape.mean_frame_bytes();
+    let result = |(bed, series): (&Bed, &Series)| {
+        let rate = series.beside(&of_bare);
+        GatewayRate {
+            gateway: bed.name.clone(),
+            volume: Volume::of(rate.mpps.median, frame_bytes),
+            rate,
+        }
+    };
+    Ok(Forwarding {
+        case,
+        frame_bytes: rounded(frame_bytes),
+        bare_redirect: of_bare.beside(&of_bare),
+        kernel_forwarding: (case.cores == 1).then(|| of_kernel.beside(&of_bare)),
+        gateways: beds.iter().zip(&of_beds).map(result).collect(),
+    })
+}
+
+/// The rounds of one contestant.
+#[derive(Clone, Default)]
+struct Series {
+    mpps: Vec<f64>,
+    tally: Tally,
+}
+
+impl Series {
+    fn extend(&mut self, generator: &Generator, cpus: &[usize], duration: Duration) -> Result<()> {
+        check_interrupt()?;
+        let run = generator.saturate(cpus)?;
+        // The round before has left the caches to another.
+        thread::sleep(duration / 4);
+        let (rate, ()) = run.rate_during(|| thread::sleep(duration));
+        self.mpps.push(rate / 1e6);
+        self.tally.add(run.finish(PATIENCE));
+        Ok(())
+    }
+
+    fn beside(&self, bare: &Self) -> Rate {
+        let shares = self
+            .mpps
+            .iter()
+            .zip(&bare.mpps)
+            .map(|(own, bare)| own / bare);
+        Rate {
+            mpps: Spread::of(self.mpps.iter().copied()),
+            share_of_bare_redirect: Spread::of(shares),
+            sent: self.tally.sent,
+            lost: self.tally.lost,
+            misdelivered: self.tally.misdelivered,
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Handovers under load: whether a packet is lost, or follows the End Marker of its path.
+
+use std::{net::UdpSocket, time::Duration};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use sgw_wire::gtpu;
+
+use super::statistics::{Latency, rounded};
+use crate::bench::{
+    bed::Bed,
+    cpus::{Confinement, Cpus},
+    load::Tally,
+    peers::{Job, Outcome, Procedure, Session, enb_fteid},
+};
+
+/// So few that each always has packets on their way. All of them make handovers at once.
+pub const BEARERS: u32 = 16;
+const RESOLVING: Duration = Duration::from_millis(200);
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone, Copy)]
+pub struct Handovers {
+    pub count: u32,
+    pub time_limit: Option<Duration>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Order {
+    pub gateway: String,
+    /// The benchmark sent the End Markers, to show what comes of a careless one.
+    pub naive_markers: bool,
+    pub bearers: usize,
+    /// How many CPUs carried each bearer, or sent its packets to a remote gateway.
+    pub cores: usize,
+    pub mpps: f64,
+    pub handovers: u64,
+    pub handovers_per_second: f64,
+    pub reply: Option<Latency>,
+    pub end_marker: Option<Latency>,
+    pub missing_markers: u64,
+    #[serde(flatten)]
+    pub packets: Tally,
+}
+
+impl Order {
+    pub fn is_faultless(&self) -> bool {
+        let Tally {
+            lost,
+            misdelivered,
+            late,
+            ..
+        } = self.packets;
+        lost + misdelivered + late + self.missing_markers == 0
+    }
+
+    fn new(bed: &Bed, cores: usize, rate: f64, outcome: Outcome, packets: Tally) -> Self {
+        Self {
+            gateway: bed.name.clone(),
+            naive_markers: false,
+            bearers: bed.ues.len().min(BEARERS as usize),
+            cores,
+            mpps: rounded(rate / 1e6),
+            handovers: outcome.completed,
+            handovers_per_second: outcome.per_second().round(),
+            missing_markers: outcome.missing_markers,
+            reply: Latency::of(outcome.replies),
+            end_marker: Latency::of(outcome.markers),
+            packets,
+        }
+    }
+}
+
+impl Handovers {
+    fn job<'a>(self, procedure: Procedure<'a>) -> Job<'a> {
+        Job {
+            time_limit: self.time_limit,
+            ..Job::new(procedure)
+        }
+    }
+
+    fn of(self, ues: &[u32]) -> impl Iterator<Item = u32> {
+        let ues = ues.iter().copied().take(BEARERS as usize);
+        ues.cycle().take(self.count as usize)
+    }
+}
+
+/// With `cores` CPUs saturated, and the controller on those that the first of them leaves.
+///
+/// With `naive`, the gateway must be set to send no End Markers. Each is then sent from a socket
+/// beside it, as soon as the response shows that the path was switched.
+pub fn saturated(
+    bed: &mut Bed,
+    cpus: &Cpus,
+    cores: usize,
+    handovers: Handovers,
+    naive: bool,
+) -> Result<Order> {
+    bed.aim_at_handovers(BEARERS as usize)?;
+    let socket = naive.then(|| marker_socket(bed)).transpose()?;
+    let nodes = bed.peers.nodes.clone();
+    let send_marker = |ue, session: &Session| {
+        let old = enb_fteid(&nodes, ue, session.generation.wrapping_sub(1));
+        if let Some(socket) = &socket {
+            // One that is not sent counts as missing.
+            let _ = socket.send_to(&gtpu::end_marker(old.teid), (old.address(), gtpu::PORT));
+        }
+    };
+    let mut job = handovers.job(Procedure::Handover(bed.generator.paths()));
+    job.on_reply = Some(&send_marker);
+
+    let _there = bed.confine(cpus.for_control());
+    let _here = Confinement::of_this_thread(cpus.for_control())?;
+    // Packets for an eNodeB that is not resolved yet would take the slow path, and the loop would
+    // then go on on the controller's CPU.
+    bed.peers
+        .run(job, bed.ues.iter().copied().take(BEARERS as usize))?;
+    bed.peers.idle(RESOLVING)?;
+    let run = bed.generator.saturate(cpus.for_traffic(cores))?;
+    let (rate, outcome) = run.rate_during(|| bed.peers.run(job, handovers.of(&bed.ues)));
+    let (outcome, packets) = (outcome?, run.finish(PATIENCE));
+    Ok(Order {
+        naive_markers: naive,
+        ..Order::new(bed, cores, rate, outcome, packets)
+    })
+}
+
+/// With `rate` packets a second from `senders`, for a remote gateway.
+pub fn at_rate(bed: &mut Bed, senders: &[usize], rate: f64, handovers: Handovers) -> Result<Order> {
+    bed.aim_at_handovers(BEARERS as usize)?;
+    let job = handovers.job(Procedure::Handover(bed.generator.paths()));
+    let work = || bed.peers.run(job, handovers.of(&bed.ues));
+    let offered = bed.generator.offer(senders, rate, work)?;
+    let packets = offered.run.finish(PATIENCE);
+    Ok(Order::new(
+        bed,
+        senders.len(),
+        offered.rate,
+        offered.result,
+        packets,
+    ))
+}
+
+fn marker_socket(bed: &mut Bed) -> Result<UdpSocket> {
+    let s1u = bed.peers.user_plane[0].context("no UE is attached")?;
+    bed.runner.own()?.netns.udp((s1u, 0))
+}

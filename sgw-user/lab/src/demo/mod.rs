@@ -1,0 +1,69 @@
+//! Plays a scenario, and tells what happened.
+
+mod ladder;
+mod reading;
+mod summary;
+
+use std::{
+    io::{self, Write},
+    path::Path,
+};
+
+use anyhow::{Result, ensure};
+use summary::Summary;
+
+use crate::{Frame, Lab, Scenario, Setup, check_interrupt, story::Event};
+
+/// What one run of a scenario showed.
+pub struct Outcome {
+    pub frames: Vec<Frame>,
+    /// Why the run failed, if it did.
+    pub verdict: Result<()>,
+    events: Vec<Event>,
+    summary: Summary,
+}
+
+impl Outcome {
+    /// An error here means that there is nothing to show.
+    pub fn of(scenario: &Scenario, binary: &Path, setup: Setup) -> Result<Self> {
+        let mut lab = Lab::prepare(binary, setup)?;
+        let capture = lab.network.capture()?;
+        lab.story.open();
+        let played = (scenario.play)(&mut lab);
+        check_interrupt()?;
+        let verdict = match played {
+            Ok(()) => lab.check(),
+            Err(error) if lab.sgw.pid().is_none() => return Err(error),
+            Err(error) => {
+                lab.traffic.give_up();
+                Err(lab.sgw.explain(error))
+            }
+        };
+        check_interrupt()?;
+        let summary = Summary::of(&lab);
+        let verdict = verdict.and_then(|()| {
+            ensure!(
+                summary.xdp_packets() > 0,
+                "XDP carried no packet: {}",
+                summary.slow_reasons()
+            );
+            Ok(())
+        });
+        let frames = capture.frames()?;
+        let mut events = reading::events(&frames, lab.network.names(), scenario.describe);
+        events.extend(lab.story.close());
+        events.sort_by_key(|(time, _)| *time);
+        Ok(Self {
+            frames,
+            verdict,
+            events,
+            summary,
+        })
+    }
+
+    /// The call flow as a ladder, then what became of the packets.
+    pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        ladder::write(out, &self.events)?;
+        write!(out, "\n{}", self.summary)
+    }
+}

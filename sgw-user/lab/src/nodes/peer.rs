@@ -1,0 +1,349 @@
+//! A GTPv2-C endpoint: it answers Echo, repeats requests and answers, and queues the rest.
+
+use std::{
+    collections::VecDeque,
+    net::{IpAddr, SocketAddr, UdpSocket},
+    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, bail};
+use sgw_tunnel::Endpoint;
+use sgw_wire::{
+    Teid, gtpv2,
+    gtpv2::{Builder, Header, MessageType, NodeFeatures, Recovery, Sequence},
+};
+
+use super::Received;
+use crate::{Faults, Netns, PATIENCE, Worker, check_interrupt, faults::lock};
+
+const T3: Duration = Duration::from_secs(1);
+/// How soon a waiting thread notices that it should stop.
+const POLL: Duration = Duration::from_millis(10);
+/// The length of each list of messages. Older ones are forgotten.
+const REMEMBERED: usize = 1024;
+
+/// Sees each new message on the peer's thread, and returns whether it has dealt with it.
+pub(super) type Handler = Box<dyn FnMut(&Peer, &Received) -> Result<bool> + Send>;
+
+/// Clones share the endpoint.
+#[derive(Clone)]
+pub struct Peer {
+    shared: Arc<Shared>,
+    /// The thread's own handle has none, or the thread would never end.
+    _worker: Option<Arc<Worker>>,
+}
+
+struct Shared {
+    name: String,
+    address: IpAddr,
+    socket: UdpSocket,
+    state: Mutex<State>,
+    arrival: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// The last number used, as a sequence number or a TEID.
+    counter: u32,
+    restarts: u8,
+    inbox: VecDeque<Received>,
+    /// Every message but Echo, with the answer that it got.
+    history: VecDeque<(Received, Option<Vec<u8>>)>,
+}
+
+impl Peer {
+    /// An endpoint that leaves every message but an Echo Request to [`Peer::expect`].
+    pub fn new(name: &str, netns: &Netns, address: SocketAddr, faults: &Faults) -> Result<Self> {
+        Self::with_handler(name, netns, address, faults, Box::new(|_, _| Ok(false)))
+    }
+
+    pub(super) fn with_handler(
+        name: &str,
+        netns: &Netns,
+        address: SocketAddr,
+        faults: &Faults,
+        mut handler: Handler,
+    ) -> Result<Self> {
+        let socket = netns.udp(address)?;
+        socket.set_read_timeout(Some(POLL))?;
+        let shared = Arc::new(Shared {
+            name: name.to_owned(),
+            address: address.ip(),
+            socket,
+            state: Mutex::default(),
+            arrival: Condvar::new(),
+        });
+        let peer = Self {
+            shared: Arc::clone(&shared),
+            _worker: None,
+        };
+        let (faults, mut buffer) = (faults.clone(), vec![0; 1 << 16]);
+        let worker = Worker::repeat(move || {
+            if let Ok((length, from)) = peer.shared.socket.recv_from(&mut buffer)
+                && let Err(error) = peer.receive(from, &buffer[..length], &mut handler)
+            {
+                faults.add(format!(
+                    "{} got a bad message from {from}: {error:#}",
+                    peer.name()
+                ));
+            }
+        });
+        Ok(Self {
+            shared,
+            _worker: Some(Arc::new(worker)),
+        })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.shared.name
+    }
+
+    pub fn address(&self) -> IpAddr {
+        self.shared.address
+    }
+
+    pub fn recovery(&self) -> Recovery {
+        Recovery(self.state().restarts.wrapping_add(1))
+    }
+
+    /// Raises the restart counter. The gateway learns of it from the next message that has one.
+    pub fn restart(&self) {
+        let mut state = self.state();
+        state.restarts = state.restarts.wrapping_add(1);
+    }
+
+    /// A TEID that no other node of the lab has.
+    pub fn new_teid(&self) -> Teid {
+        let host = match self.address() {
+            IpAddr::V4(v4) => v4.octets()[3],
+            IpAddr::V6(v6) => v6.octets()[15],
+        };
+        Teid(u32::from(host) << 24 | self.next_number())
+    }
+
+    /// The header of a new request or command.
+    pub fn header(&self, kind: MessageType, teid: Teid) -> Header {
+        let command = if kind.is_command() {
+            Sequence::COMMAND
+        } else {
+            0
+        };
+        Header::new(kind, teid, Sequence(command | self.next_number()))
+    }
+
+    fn next_number(&self) -> u32 {
+        let mut state = self.state();
+        state.counter = (state.counter + 1) % Sequence::COMMAND;
+        state.counter
+    }
+
+    /// Sends any bytes, once.
+    pub fn send(&self, to: IpAddr, datagram: &[u8]) -> Result<()> {
+        self.shared.socket.send_to(datagram, (to, gtpv2::PORT))?;
+        Ok(())
+    }
+
+    /// Sends a request, and waits for its response, whatever the cause.
+    pub fn request(
+        &self,
+        to: Endpoint,
+        kind: MessageType,
+        fill: impl FnOnce(&mut Builder<'_>),
+    ) -> Result<Received> {
+        self.begin(to, kind, fill)?.wait()
+    }
+
+    /// Sends a request or a command, and does not wait.
+    pub fn begin(
+        &self,
+        to: Endpoint,
+        kind: MessageType,
+        fill: impl FnOnce(&mut Builder<'_>),
+    ) -> Result<Pending> {
+        self.begin_raw(to.address, gtpv2::build(self.header(kind, to.teid), fill))
+    }
+
+    /// The same for bytes of which only the header need be right.
+    pub fn begin_raw(&self, to: IpAddr, datagram: Vec<u8>) -> Result<Pending> {
+        self.send(to, &datagram)?;
+        self.pending(to, datagram)
+    }
+
+    /// The same for a request that has left already, piggybacked on a response.
+    pub fn pending(&self, to: IpAddr, datagram: Vec<u8>) -> Result<Pending> {
+        let (header, _) = Header::parse(&datagram)?;
+        Ok(Pending {
+            peer: self.clone(),
+            to,
+            header,
+            datagram,
+        })
+    }
+
+    /// Sends an Echo Request, with the restart counter and the features of an MME.
+    pub fn echo(&self, address: IpAddr) -> Result<Received> {
+        let to = Endpoint {
+            address,
+            teid: Teid(0),
+        };
+        self.request(to, MessageType::ECHO_REQUEST, |message| {
+            self.introduce(message)
+        })
+    }
+
+    fn introduce(&self, message: &mut Builder<'_>) {
+        message
+            .put(0, self.recovery())
+            .put(0, NodeFeatures(NodeFeatures::PRN));
+    }
+
+    /// Answers a request, or a command with its Failure Indication.
+    pub fn respond(
+        &self,
+        request: &Received,
+        teid: Teid,
+        fill: impl FnOnce(&mut Builder<'_>),
+    ) -> Result<()> {
+        self.answer_with(request, request.response(teid, fill))
+    }
+
+    /// Answers with any datagram, and again whenever the request is repeated.
+    pub fn answer_with(&self, request: &Received, datagram: Vec<u8>) -> Result<()> {
+        let mut state = self.state();
+        self.shared.socket.send_to(&datagram, request.from)?;
+        let mut history = state.history.iter_mut().rev();
+        if let Some((_, answer)) = history.find(|(earlier, _)| request.repeats(earlier)) {
+            *answer = Some(datagram);
+        }
+        Ok(())
+    }
+
+    /// Waits for the next message of this type that nothing has dealt with.
+    pub fn expect(&self, kind: MessageType) -> Result<Received> {
+        self.expect_that(&kind.to_string(), |message| message.kind() == kind)
+    }
+
+    /// The same for any test. `what` completes "timed out waiting for".
+    pub fn expect_that(&self, what: &str, wanted: impl Fn(&Received) -> bool) -> Result<Received> {
+        match self.take(PATIENCE, wanted)? {
+            Some(message) => Ok(message),
+            None => bail!("{} timed out waiting for {what}", self.name()),
+        }
+    }
+
+    /// The same with a time limit that may pass.
+    pub fn take(
+        &self,
+        limit: Duration,
+        wanted: impl Fn(&Received) -> bool,
+    ) -> Result<Option<Received>> {
+        let (start, mut state) = (Instant::now(), self.state());
+        loop {
+            if let Some(at) = state.inbox.iter().position(&wanted) {
+                return Ok(state.inbox.remove(at));
+            } else if start.elapsed() >= limit {
+                return Ok(None);
+            }
+            check_interrupt()?;
+            let woken = self.shared.arrival.wait_timeout(state, POLL);
+            state = woken.unwrap_or_else(PoisonError::into_inner).0;
+        }
+    }
+
+    /// The latest messages of this type, dealt with or not, without retransmissions.
+    pub fn history(&self, kind: MessageType) -> Vec<Received> {
+        let state = self.state();
+        let messages = state.history.iter().map(|(message, _)| message);
+        messages
+            .filter(|message| message.kind() == kind)
+            .cloned()
+            .collect()
+    }
+
+    /// The requests that nothing has taken.
+    pub fn unexpected(&self) -> Vec<Received> {
+        let state = self.state();
+        state
+            .inbox
+            .iter()
+            .filter(|message| !message.kind().is_response())
+            .cloned()
+            .collect()
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.shared.state)
+    }
+
+    fn receive(&self, from: SocketAddr, datagram: &[u8], handler: &mut Handler) -> Result<()> {
+        for message in Received::parse(from, datagram)? {
+            if message.kind() == MessageType::ECHO_REQUEST {
+                self.respond(&message, Teid(0), |response| self.introduce(response))?;
+            } else if self.is_new(&message)? && !handler(self, &message)? {
+                remember(&mut self.state().inbox, message);
+                self.shared.arrival.notify_all();
+            }
+        }
+        Ok(())
+    }
+
+    /// Answers a repeated request as before (7.6).
+    fn is_new(&self, message: &Received) -> Result<bool> {
+        let mut state = self.state();
+        match state
+            .history
+            .iter()
+            .rev()
+            .find(|(earlier, _)| message.repeats(earlier))
+        {
+            Some((_, Some(answer))) => _ = self.shared.socket.send_to(answer, message.from)?,
+            Some((_, None)) => return Ok(message.kind().is_response()),
+            None => {
+                remember(&mut state.history, (message.clone(), None));
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn remember<T>(list: &mut VecDeque<T>, item: T) {
+    if list.len() == REMEMBERED {
+        list.pop_front();
+    }
+    list.push_back(item);
+}
+
+/// A request that has been sent.
+pub struct Pending {
+    peer: Peer,
+    to: IpAddr,
+    pub header: Header,
+    pub datagram: Vec<u8>,
+}
+
+impl Pending {
+    /// Waits for the response, or for the request that a command triggers, and repeats the
+    /// request meanwhile.
+    pub fn wait(&self) -> Result<Received> {
+        let Header { kind, sequence, .. } = self.header;
+        let answers = |message: &Received| {
+            (message.header.sequence, message.from.ip()) == (sequence, self.to)
+                && (kind.response() == Some(message.kind()) || kind.is_command())
+        };
+        let start = Instant::now();
+        while start.elapsed() < PATIENCE {
+            match self.peer.take(T3, answers)? {
+                Some(answer) => return Ok(answer),
+                None => self.repeat()?,
+            }
+        }
+        bail!("{} got no answer to its {kind}", self.peer.name())
+    }
+
+    /// Sends the same bytes again.
+    pub fn repeat(&self) -> Result<()> {
+        self.peer.send(self.to, &self.datagram)
+    }
+}

@@ -1,0 +1,126 @@
+//! The steps and checks that scenarios share.
+
+use anyhow::{Result, ensure};
+use sgw_wire::gtpv2::{Ebi, MessageType};
+
+use crate::{Context, Gateway, Handover, Lab, Radio, Ue, wait_until};
+
+/// The bearers of [`call`]: two default ones, and a dedicated one of the second.
+pub const INTERNET: Ebi = Ue::FIRST;
+pub const IMS: Ebi = Ebi(6);
+pub const VOICE: Ebi = Ebi(7);
+
+/// Starts the gateway, and returns a UE in a voice call, with traffic on its three bearers.
+pub fn call(lab: &mut Lab) -> Result<Ue> {
+    lab.sgw.start()?;
+    lab.story
+        .heading("The UE attaches, connects to the IMS, and starts a voice call");
+    let mut ue = lab.attach()?;
+    ue.connect(&lab.pdn("ims"))?;
+    lab.add_bearer(&mut ue, IMS, 1)?;
+    ue.start_traffic();
+    flow_in_xdp(lab)?;
+    Ok(ue)
+}
+
+/// Lets traffic run until a stretch of it has had no need of any gateway's slow path.
+pub fn flow_in_xdp(lab: &Lab) -> Result<()> {
+    let slow = || -> Result<u64> {
+        lab.gateways()
+            .map(|gateway| gateway.counter("/datapath/slow_packets"))
+            .sum()
+    };
+    wait_until("XDP to carry all the traffic", || {
+        let before = slow()?;
+        lab.traffic.flow()?;
+        Ok(slow()? == before)
+    })
+}
+
+/// Detaches the UE, and checks that nothing of it is left.
+pub fn hang_up(lab: &Lab, mut ue: Ue) -> Result<()> {
+    flow_in_xdp(lab)?;
+    lab.story.heading("The UE detaches");
+    ue.detach()?;
+    nothing_is_left(lab, &ue)
+}
+
+pub fn nothing_is_left(lab: &Lab, ue: &Ue) -> Result<()> {
+    ensure!(lab.pgw.session_count() == 0, "the PGW still has a session");
+    for peer in [&lab.mme.peer, &ue.context.mme.peer, &lab.pgw.peer] {
+        let strays = peer.unexpected();
+        ensure!(
+            strays.is_empty(),
+            "{} did not expect {strays:?}",
+            peer.name()
+        );
+    }
+    lab.gateways()
+        .try_for_each(|gateway| expect_tunnels(gateway, 0))
+}
+
+/// A bearer has two tunnels, and one more for each direction that is forwarded.
+pub fn expect_tunnels(gateway: &Gateway, expected: usize) -> Result<()> {
+    let found = gateway.list("tunnels")?.len();
+    ensure!(
+        found == expected,
+        "the gateway has {found} tunnels, not {expected}"
+    );
+    Ok(())
+}
+
+/// Checks how many messages of a type the PGW has had so far.
+pub fn expect_at_pgw(lab: &Lab, kind: MessageType, expected: usize) -> Result<()> {
+    lab.settle()?;
+    let found = lab.pgw.peer.history(kind).len();
+    ensure!(
+        found == expected,
+        "the PGW got {kind} {found} times, not {expected}"
+    );
+    Ok(())
+}
+
+/// Waits until the gateway holds this much downlink.
+pub fn expect_buffered(gateway: &Gateway, packets: u32) -> Result<()> {
+    wait_until(&format!("the gateway to hold {packets} packets"), || {
+        Ok(gateway.counter("/datapath/buffered_packets")? == u64::from(packets))
+    })
+}
+
+/// The preparation of a handover through the core, as far as the gateway takes no part.
+pub fn prepare_s1(lab: &Lab, ue: &Ue, target: &Radio, context: Context) -> Handover {
+    let mme = context.mme.peer.name();
+    lab.story.tell(mme, &target.name, "Handover Request");
+    lab.story
+        .tell(&target.name, mme, "Handover Request Acknowledge");
+    ue.prepare(target, context)
+}
+
+/// The source asks its core node for a handover, and that one asks `target` if it is another.
+pub fn require_handover(lab: &Lab, ue: &Ue, target: &str) {
+    let (radio, source) = (&ue.access.radio.name, ue.context.mme.peer.name());
+    lab.story.tell(radio, source, "Handover Required");
+    lab.story.tell(source, target, "Forward Relocation Request");
+}
+
+/// The core sends the UE over, and the target reports its arrival. Downlink is still forwarded.
+pub fn execute_s1(lab: &Lab, ue: &Ue, handover: &Handover) -> Result<()> {
+    command_handover(lab, ue);
+    ue.execute(handover);
+    flow_in_xdp(lab)?;
+    notify_handover(lab, handover);
+    Ok(())
+}
+
+pub fn command_handover(lab: &Lab, ue: &Ue) {
+    let (radio, mme) = (&ue.access.radio.name, ue.context.mme.peer.name());
+    lab.story.tell(mme, radio, "Handover Command");
+}
+
+pub fn notify_handover(lab: &Lab, handover: &Handover) {
+    let (radio, mme) = (
+        &handover.access.radio.name,
+        handover.context.mme.peer.name(),
+    );
+    lab.story.tell(radio, mme, "Handover Notify");
+}

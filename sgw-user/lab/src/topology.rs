@@ -1,0 +1,278 @@
+//! A ready-made core around a real `sgw run`.
+
+use std::{
+    net::IpAddr,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Result, anyhow, ensure};
+use sgw_sim::messages;
+use sgw_wire::gtpv2::{Ebi, MessageType, NodeType};
+
+use crate::{
+    Connect, Family, Faults, Gateway, Host, Mme, Net, Network, Pgw, Radio, RadioKind, Story,
+    Traffic, Ue,
+};
+
+/// The host numbers of the first node of each kind. Those from 200 are free for other nodes.
+const FIRST_GATEWAY: u8 = 1;
+const FIRST_MME: u8 = 11;
+const FIRST_PGW: u8 = 51;
+const FIRST_RADIO: u8 = 101;
+
+/// How a [`Lab`] differs from the default: IPv4, and gateways with no more than their addresses.
+#[derive(Debug, Clone, Default)]
+pub struct Setup {
+    flags: String,
+    config: Option<String>,
+    access: Family,
+    core: Family,
+}
+
+impl Setup {
+    /// More words for `sgw run`.
+    pub fn flags(mut self, words: &str) -> Self {
+        self.flags = format!("{} {words}", self.flags);
+        self
+    }
+
+    /// The text of a config file.
+    pub fn config(self, toml: &str) -> Self {
+        Self {
+            config: Some(toml.to_owned()),
+            ..self
+        }
+    }
+
+    pub fn native(self) -> Self {
+        self.flags("--xdp-mode native")
+    }
+
+    pub fn generic(self) -> Self {
+        self.flags("--xdp-mode generic")
+    }
+
+    pub fn ipv6(self) -> Self {
+        self.families(Family::V6, Family::V6)
+    }
+
+    /// The transport of each side, for signalling and user packets alike.
+    pub fn families(self, access: Family, core: Family) -> Self {
+        Self {
+            access,
+            core,
+            ..self
+        }
+    }
+}
+
+/// A gateway with an MME, a PGW and two eNodeBs. Dropping it removes everything.
+pub struct Lab {
+    pub sgw: Gateway,
+    /// Those of [`Lab::add_gateway`].
+    pub other_gateways: Vec<Gateway>,
+    /// The first gateway's two devices, with its S11 and S1-U address and its S5 address.
+    pub access: Host,
+    pub core: Host,
+    pub mme: Mme,
+    pub pgw: Pgw,
+    pub enb1: Radio,
+    pub enb2: Radio,
+    pub traffic: Traffic,
+    pub faults: Faults,
+    pub story: Story,
+    pub network: Network,
+    binary: PathBuf,
+    setup: Setup,
+    /// How many nodes have been added to the first ones.
+    added: u8,
+    subscribers: u64,
+}
+
+impl Lab {
+    /// Builds it all, and waits until the gateway serves.
+    pub fn start(binary: &Path, setup: Setup) -> Result<Self> {
+        let mut lab = Self::prepare(binary, setup)?;
+        lab.sgw.start()?;
+        Ok(lab)
+    }
+
+    /// Builds it all, and leaves the gateway to be started.
+    pub fn prepare(binary: &Path, setup: Setup) -> Result<Self> {
+        let mut network = Network::new(setup.access, setup.core)?;
+        let faults = Faults::default();
+        let traffic = Traffic::new(faults.clone());
+        let (sgw, access, core) = gateway(&mut network, "SGW", FIRST_GATEWAY, binary, &setup)?;
+        let host = network.add_host("MME", Net::Access, FIRST_MME)?;
+        let mme = Mme::new("MME", NodeType::MME, &host, &faults)?;
+        let host = network.add_host("PGW", Net::Core, FIRST_PGW)?;
+        let pgw = Pgw::new("PGW", &host, &traffic, &faults)?;
+        let mut enb = |name, number| {
+            let host = network.add_host(name, Net::Access, number)?;
+            Radio::new(name, RadioKind::Enb, &host, &traffic)
+        };
+        let (enb1, enb2) = (enb("eNB1", FIRST_RADIO)?, enb("eNB2", FIRST_RADIO + 1)?);
+        Ok(Self {
+            sgw,
+            other_gateways: Vec::new(),
+            access,
+            core,
+            mme,
+            pgw,
+            enb1,
+            enb2,
+            traffic,
+            faults,
+            story: Story::default(),
+            network,
+            binary: binary.to_owned(),
+            setup,
+            added: 0,
+            subscribers: 0,
+        })
+    }
+
+    /// Starts one more gateway of the same [`Setup`], and returns its S11 address.
+    pub fn add_gateway(&mut self) -> Result<IpAddr> {
+        self.add_gateway_with(self.setup.clone())
+    }
+
+    /// The same with other flags or another config.
+    pub fn add_gateway_with(&mut self, setup: Setup) -> Result<IpAddr> {
+        let index = self.gateways().count();
+        let (name, number) = (
+            Self::gateway_name(index),
+            FIRST_GATEWAY + u8::try_from(index)?,
+        );
+        let (mut sgw, access, _) = gateway(&mut self.network, &name, number, &self.binary, &setup)?;
+        sgw.start()?;
+        self.other_gateways.push(sgw);
+        Ok(access.address)
+    }
+
+    pub fn setup(&self) -> &Setup {
+        &self.setup
+    }
+
+    pub fn gateways(&self) -> impl Iterator<Item = &Gateway> {
+        [&self.sgw].into_iter().chain(&self.other_gateways)
+    }
+
+    /// The name of one of [`Lab::gateways`].
+    pub(super) fn gateway_name(index: usize) -> String {
+        match index {
+            0 => "SGW".into(),
+            _ => format!("SGW{}", index + 1),
+        }
+    }
+
+    pub fn add_mme(&mut self, name: &str) -> Result<Mme> {
+        let host = self.add_host(name, Net::Access, FIRST_MME)?;
+        Mme::new(name, NodeType::MME, &host, &self.faults)
+    }
+
+    /// An S4-SGSN: its control plane, and its user plane on the same address.
+    pub fn add_sgsn(&mut self) -> Result<(Mme, Radio)> {
+        let host = self.add_host("SGSN", Net::Access, FIRST_MME)?;
+        let sgsn = Mme::new("SGSN", NodeType::SGSN, &host, &self.faults)?;
+        Ok((
+            sgsn,
+            Radio::new("SGSN", RadioKind::Sgsn, &host, &self.traffic)?,
+        ))
+    }
+
+    pub fn add_radio(&mut self, name: &str, kind: RadioKind) -> Result<Radio> {
+        let host = self.add_host(name, Net::Access, FIRST_RADIO + 1)?;
+        Radio::new(name, kind, &host, &self.traffic)
+    }
+
+    pub fn add_pgw(&mut self, name: &str) -> Result<Pgw> {
+        let host = self.add_host(name, Net::Core, FIRST_PGW)?;
+        Pgw::new(name, &host, &self.traffic, &self.faults)
+    }
+
+    fn add_host(&mut self, name: &str, net: Net, after: u8) -> Result<Host> {
+        self.added += 1;
+        self.network.add_host(name, net, after + self.added)
+    }
+
+    /// A new subscriber at the MME and the first eNodeB, of whom the gateway knows nothing yet.
+    pub fn ue(&mut self) -> Ue {
+        self.subscribers += 1;
+        let (imsi, context) = (
+            messages::imsi(self.subscribers),
+            self.mme.context(self.access.address),
+        );
+        Ue::new(Some(imsi), context, &self.enb1, &self.story)
+    }
+
+    /// An IPv4 PDN connection to the PGW.
+    pub fn pdn(&self, apn: &str) -> Connect {
+        Connect::new(apn, self.pgw.peer.address())
+    }
+
+    /// A new subscriber with one bearer. Its traffic waits for [`Ue::start_traffic`].
+    pub fn attach(&mut self) -> Result<Ue> {
+        let mut ue = self.ue();
+        ue.connect(&self.pdn("internet"))?;
+        Ok(ue)
+    }
+
+    /// Has the PGW add a dedicated bearer to the PDN connection of the default bearer `linked`.
+    pub fn add_bearer(&self, ue: &mut Ue, linked: Ebi, qci: u8) -> Result<Ebi> {
+        let asked = self.pgw.create_bearer(ue.pdn(linked)?, qci)?;
+        let request = ue.context.expect(MessageType::CREATE_BEARER_REQUEST)?;
+        let ebis = ue.accept_bearers(&request)?;
+        asked.wait()?.accepted()?;
+        Ok(ebis[0])
+    }
+
+    /// When this returns, the MME and the PGW have read all that the first gateway had sent them:
+    /// its Echo Responses take the same ways.
+    pub fn settle(&self) -> Result<()> {
+        self.mme.peer.echo(self.access.address)?;
+        self.pgw.peer.echo(self.core.address).map(drop)
+    }
+
+    /// Stops the traffic, and fails unless every packet and End Marker came, once and in order,
+    /// and no node has found a fault.
+    pub fn check(&self) -> Result<()> {
+        let settled = self
+            .traffic
+            .stop_all()
+            .and_then(|()| self.traffic.end_markers());
+        let [down, up] = self.traffic.tallies();
+        let verdict = settled.and_then(|_| self.faults.check()).and_then(|()| {
+            ensure!(
+                down.is_clean() && up.is_clean(),
+                "packets came twice or out of order"
+            );
+            Ok(())
+        });
+        verdict.map_err(|error| {
+            self.sgw.explain(anyhow!(
+                "{error:#}
+Downlink: {down}
+Uplink: {up}"
+            ))
+        })
+    }
+}
+
+fn gateway(
+    network: &mut Network,
+    name: &str,
+    number: u8,
+    binary: &Path,
+    setup: &Setup,
+) -> Result<(Gateway, Host, Host)> {
+    let access = network.add_host(name, Net::Access, number)?;
+    let core = network.join(name, &access.netns, Net::Core, number)?;
+    let (near, far, flags) = (access.address, core.address, &setup.flags);
+    let args = format!("--s11 {near} --s1u {near} --s5c {far} --s5u {far} {flags}");
+    let gateway = Gateway::new(binary, &access.netns, &args)?;
+    if let Some(toml) = &setup.config {
+        gateway.configure(toml)?;
+    }
+    Ok((gateway, access, core))
+}

@@ -1,0 +1,454 @@
+//! What the nodes do with each packet: send, forward, hold, deliver and check.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::{IpAddr, SocketAddr, UdpSocket},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use sgw_tunnel::Endpoint;
+use sgw_wire::{
+    Teid, gtpu,
+    gtpu::{Packet, extension::PDCP_PDU_NUMBER, kind},
+};
+
+use super::{Flow, PacketHandler, Station, ledger::Ledger, packet::Label};
+use crate::Faults;
+
+/// Each flow sends a burst in each direction this often.
+const TICK: Duration = Duration::from_millis(2);
+const BURST: u32 = 2;
+/// Packets in flight over all flows. Together they fit the 256 slots of a veth's ring, so that a
+/// busy machine delays packets and loses none.
+const DOWNLINK_WINDOW: u32 = 160;
+const UPLINK_WINDOW: u32 = 64;
+/// Forwarding is slower than the new path, so the target has to wait for the End Marker.
+const FORWARDING_DELAY: Duration = Duration::from_millis(6);
+const FIRST_TEID: u32 = 0xa001;
+
+/// A bearer's context in a radio node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Leg(pub usize);
+
+#[derive(Debug)]
+pub(super) struct LegState {
+    pub flow: Flow,
+    pub station: Station,
+    /// The gateway's end of the bearer.
+    pub uplink: Option<Endpoint>,
+    /// Whether the UE can be reached here.
+    pub on_air: bool,
+    /// As a source: where downlink is forwarded to.
+    pub forward_to: Option<Endpoint>,
+    /// As a target: fresh downlink waits until the forwarded has ended.
+    pub awaits_marker: bool,
+    /// As a target: the source delivered the numbers below this itself.
+    pub skip_below: u32,
+    pub forwarded: VecDeque<Vec<u8>>,
+    pub fresh: VecDeque<Vec<u8>>,
+}
+
+/// How uplink leaves a radio node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Route {
+    pub station: Station,
+    pub to: Endpoint,
+}
+
+/// Where a flow's downlink enters the network.
+pub(super) enum Sink {
+    None,
+    Tunnel(Station, Endpoint),
+    Other(PacketHandler),
+}
+
+pub(super) struct FlowState {
+    ue: SocketAddr,
+    server: SocketAddr,
+    pub running: bool,
+    pub down: Ledger,
+    pub up: Ledger,
+    pub sink: Sink,
+    /// Uplink takes these in turn.
+    pub routes: Vec<Route>,
+    last_route: Option<Route>,
+    pub other: Option<PacketHandler>,
+}
+
+impl FlowState {
+    pub fn new(ue: SocketAddr, server: SocketAddr) -> Self {
+        Self {
+            ue,
+            server,
+            running: false,
+            down: Ledger::default(),
+            up: Ledger::default(),
+            sink: Sink::None,
+            routes: Vec::new(),
+            last_route: None,
+            other: None,
+        }
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.down.tally.lost() + self.up.tally.lost() == 0
+    }
+
+    /// The way for the next uplink packet. Two paths keep no order between them, so the UE changes
+    /// path only when nothing is in flight.
+    fn next_route(&mut self, window: u32) -> Option<Route> {
+        let turn = (self.up.next / BURST) as usize;
+        let route = *self.routes.get(turn.checked_rem(self.routes.len())?)?;
+        let window = if self.last_route == Some(route) {
+            window
+        } else {
+            1
+        };
+        (self.up.in_flight() < window).then(|| *self.last_route.insert(route))
+    }
+}
+
+/// What a tunnel brings.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Role {
+    Downlink(Leg),
+    ForwardedDownlink(Leg),
+    ForwardedUplink(Leg),
+    Uplink(Flow),
+}
+
+/// A node's end of a tunnel.
+#[derive(Debug)]
+pub(super) struct Inlet {
+    station: Station,
+    role: Role,
+    pub end_due: bool,
+    pub ended: bool,
+}
+
+struct StationState {
+    name: String,
+    address: IpAddr,
+    socket: Arc<UdpSocket>,
+}
+
+pub(super) struct Plane {
+    stations: Vec<StationState>,
+    pub flows: Vec<FlowState>,
+    /// By the UE's address and the server's port.
+    pub flow_index: BTreeMap<(IpAddr, u16), Flow>,
+    pub legs: Vec<LegState>,
+    /// No two nodes share a TEID, so a packet that goes to the wrong node shows.
+    pub inlets: BTreeMap<Teid, Inlet>,
+    delayed: VecDeque<(Instant, Route, Vec<u8>)>,
+    next_tick: Instant,
+    pub faults: Faults,
+}
+
+impl Plane {
+    pub fn new(faults: Faults) -> Self {
+        Self {
+            stations: Vec::new(),
+            flows: Vec::new(),
+            flow_index: BTreeMap::new(),
+            legs: Vec::new(),
+            inlets: BTreeMap::new(),
+            delayed: VecDeque::new(),
+            next_tick: Instant::now(),
+            faults,
+        }
+    }
+
+    pub fn add_station(&mut self, name: &str, address: IpAddr, socket: UdpSocket) -> Station {
+        let (name, socket) = (name.to_owned(), Arc::new(socket));
+        self.stations.push(StationState {
+            name,
+            address,
+            socket,
+        });
+        Station(self.stations.len() - 1)
+    }
+
+    pub fn open(&mut self, station: Station, role: Role) -> Endpoint {
+        let teid = Teid(FIRST_TEID + self.inlets.len() as u32);
+        self.inlets.insert(
+            teid,
+            Inlet {
+                station,
+                role,
+                end_due: false,
+                ended: false,
+            },
+        );
+        Endpoint {
+            address: self.stations[station.0].address,
+            teid,
+        }
+    }
+
+    /// Does all that is due, and returns the sockets to wait on.
+    pub fn step(&mut self) -> Vec<Arc<UdpSocket>> {
+        let sockets: Vec<_> = self
+            .stations
+            .iter()
+            .map(|s| Arc::clone(&s.socket))
+            .collect();
+        let mut buffer = [0; 10_000];
+        for (station, socket) in sockets.iter().enumerate() {
+            while let Ok((length, from)) = socket.recv_from(&mut buffer) {
+                if let Err(fault) = self.receive(Station(station), from, &buffer[..length]) {
+                    let name = &self.stations[station].name;
+                    self.faults
+                        .add(format!("{name} got {fault} from {}", from.ip()));
+                }
+            }
+        }
+        let now = Instant::now();
+        while let Some((_, route, message)) = self.delayed.pop_front_if(|(due, ..)| *due <= now) {
+            self.send(route.station, route.to, &message);
+        }
+        if now >= self.next_tick {
+            self.send_bursts();
+            self.next_tick = Instant::now() + TICK;
+        }
+        sockets
+    }
+
+    fn send_bursts(&mut self) {
+        let running = (0..self.flows.len()).filter(|&flow| self.flows[flow].running);
+        let running: Vec<_> = running.map(Flow).collect();
+        let share = |window: u32| (window / running.len() as u32).max(1);
+        for &flow in running.iter().flat_map(|flow| [flow; BURST as usize]) {
+            if self.flows[flow.0].down.in_flight() < share(DOWNLINK_WINDOW) {
+                self.send_next_down(flow);
+            }
+            let state = &mut self.flows[flow.0];
+            if let Some(route) = state.next_route(share(UPLINK_WINDOW)) {
+                let label = Label {
+                    flow,
+                    uplink: true,
+                    number: state.up.take_number(),
+                };
+                let packet = label.packet(state.ue, state.server);
+                self.send_up(route, &packet);
+            }
+        }
+    }
+
+    pub fn send_next_down(&mut self, flow: Flow) {
+        let state = &mut self.flows[flow.0];
+        if !matches!(state.sink, Sink::None) {
+            let number = state.down.take_number();
+            self.send_down(flow, number);
+        }
+    }
+
+    pub fn send_void(&mut self, flow: Flow) {
+        let tally = &mut self.flows[flow.0].down.tally;
+        tally.sent += 1;
+        tally.void += 1;
+        self.send_down(flow, Label::VOID);
+    }
+
+    fn send_down(&mut self, flow: Flow, number: u32) {
+        let state = &mut self.flows[flow.0];
+        let packet = Label {
+            flow,
+            uplink: false,
+            number,
+        }
+        .packet(state.ue, state.server);
+        match state.sink {
+            Sink::None => {}
+            Sink::Tunnel(station, to) => self.send(station, to, &gtpu::g_pdu(to.teid, &packet)),
+            Sink::Other(ref mut send) => send(&packet),
+        }
+    }
+
+    pub fn send_up(&mut self, route: Route, packet: &[u8]) {
+        self.send(route.station, route.to, &gtpu::g_pdu(route.to.teid, packet));
+    }
+
+    pub fn send(&self, station: Station, to: Endpoint, message: &[u8]) {
+        let StationState { name, socket, .. } = &self.stations[station.0];
+        if let Err(error) = socket.send_to(message, (to.address, gtpu::PORT)) {
+            self.faults
+                .add(format!("{name} cannot send to {to}: {error}"));
+        }
+    }
+
+    /// An error completes "the node got".
+    fn receive(&mut self, at: Station, from: SocketAddr, datagram: &[u8]) -> Result<(), String> {
+        let packet = Packet::parse(datagram).map_err(|error| format!("bad GTP-U ({error})"))?;
+        let (teid, what) = match packet.kind() {
+            kind::ECHO_REQUEST => {
+                let response = gtpu::echo_response(packet.sequence().unwrap_or(0));
+                let sent = self.stations[at.0].socket.send_to(&response, from);
+                return sent
+                    .map(drop)
+                    .map_err(|error| format!("an Echo to which {error}"));
+            }
+            kind::G_PDU => (packet.teid(), "a packet"),
+            kind::END_MARKER => (packet.teid(), "an End Marker"),
+            kind::ERROR_INDICATION => return Err("an Error Indication".into()),
+            other => return Err(format!("a GTP-U message of type {other}")),
+        };
+        let inlet = self
+            .inlets
+            .get_mut(&teid)
+            .filter(|inlet| inlet.station == at);
+        let inlet = inlet.ok_or_else(|| format!("{what} for the unknown TEID {teid}"))?;
+        let role = inlet.role;
+        if inlet.ended {
+            return Err(format!("{what} behind the End Marker of {teid}"));
+        } else if packet.kind() == kind::G_PDU {
+            return self
+                .receive_g_pdu(role, &packet)
+                .map_err(|what| format!("{what} on {teid}"));
+        } else if !inlet.end_due {
+            return Err(format!("an End Marker on {teid}, which was not left"));
+        }
+        inlet.ended = true;
+        match role {
+            Role::Downlink(leg) => self.forward(leg, gtpu::end_marker),
+            Role::ForwardedDownlink(leg) => {
+                self.legs[leg.0].awaits_marker = false;
+                self.transmit(leg);
+            }
+            Role::ForwardedUplink(_) | Role::Uplink(_) => {}
+        }
+        Ok(())
+    }
+
+    fn receive_g_pdu(&mut self, role: Role, packet: &Packet) -> Result<(), &'static str> {
+        let (payload, label) = (packet.payload(), Label::of_packet(packet.payload()));
+        let (flow, uplink) = match role {
+            Role::Downlink(leg) | Role::ForwardedDownlink(leg) => (self.legs[leg.0].flow, false),
+            Role::ForwardedUplink(leg) => (self.legs[leg.0].flow, true),
+            Role::Uplink(flow) => (flow, true),
+        };
+        match label {
+            None if self.flows[flow.0].other.is_none() => return Err("a damaged packet"),
+            Some(label) if (label.flow, label.uplink) != (flow, uplink) => {
+                return Err("a packet of another bearer");
+            }
+            Some(label) if label.number == Label::VOID => {
+                return Err("a packet that was to be dropped");
+            }
+            _ => {}
+        }
+        match role {
+            Role::Downlink(leg) => self.receive_fresh(leg, label, payload),
+            Role::ForwardedDownlink(leg) => {
+                self.land(label);
+                self.legs[leg.0].forwarded.push_back(payload.to_vec());
+                self.transmit(leg);
+                let arrived = packet
+                    .extensions()
+                    .find(|(kind, _)| *kind == PDCP_PDU_NUMBER);
+                if arrived.map(|(_, number)| number) != pdcp_number(label).as_ref().map(|n| &n[..])
+                {
+                    return Err("a forwarded packet without its PDCP number");
+                }
+            }
+            Role::ForwardedUplink(leg) => {
+                let LegState {
+                    station, uplink, ..
+                } = self.legs[leg.0];
+                let to = uplink.ok_or("forwarded uplink with nowhere to go")?;
+                self.send_up(Route { station, to }, payload);
+            }
+            Role::Uplink(_) => match (label, &mut self.flows[flow.0].other) {
+                (Some(label), _) => self.deliver(label),
+                (None, other) => other.iter_mut().for_each(|receive| receive(payload)),
+            },
+        }
+        Ok(())
+    }
+
+    fn receive_fresh(&mut self, leg: Leg, label: Option<Label>, payload: &[u8]) {
+        self.forward(leg, |teid| match pdcp_number(label) {
+            Some(number) => gtpu::build(
+                kind::G_PDU,
+                teid,
+                None,
+                &[(PDCP_PDU_NUMBER, &number)],
+                payload,
+            ),
+            None => gtpu::g_pdu(teid, payload),
+        });
+        let state = &mut self.legs[leg.0];
+        if state.on_air || state.forward_to.is_none() {
+            state.fresh.push_back(payload.to_vec());
+            self.land(label);
+            self.transmit(leg);
+        }
+    }
+
+    fn forward(&mut self, leg: Leg, message: impl FnOnce(Teid) -> Vec<u8>) {
+        if let LegState {
+            station,
+            forward_to: Some(to),
+            ..
+        } = self.legs[leg.0]
+        {
+            let due = Instant::now() + FORWARDING_DELAY;
+            self.delayed
+                .push_back((due, Route { station, to }, message(to.teid)));
+        }
+    }
+
+    /// Gives the UE what may go: the forwarded packets first (TS 36.300 10.1.2.2).
+    pub fn transmit(&mut self, leg: Leg) {
+        while self.legs[leg.0].on_air {
+            let state = &mut self.legs[leg.0];
+            let (flow, skip_below) = (state.flow, state.skip_below);
+            let fresh = || state.fresh.pop_front_if(|_| !state.awaits_marker);
+            let Some(packet) = state.forwarded.pop_front().or_else(fresh) else {
+                return;
+            };
+            match (Label::of_packet(&packet), &mut self.flows[flow.0].other) {
+                (Some(label), _) if label.number >= skip_below => self.deliver(label),
+                (None, Some(receive)) => receive(&packet),
+                _ => {}
+            }
+        }
+    }
+
+    fn land(&mut self, label: Option<Label>) {
+        if let Some(label) = label
+            && let Some(ledger) = self.ledger(label)
+        {
+            ledger.land(label.number);
+        }
+    }
+
+    pub fn deliver(&mut self, label: Label) {
+        match self.ledger(label) {
+            Some(ledger) => ledger.deliver(label.number),
+            None => self
+                .faults
+                .add("a packet arrived that was never sent".into()),
+        }
+    }
+
+    fn ledger(&mut self, label: Label) -> Option<&mut Ledger> {
+        let flow = self.flows.get_mut(label.flow.0)?;
+        let ledger = if label.uplink {
+            &mut flow.up
+        } else {
+            &mut flow.down
+        };
+        (label.number < ledger.next).then_some(ledger)
+    }
+}
+
+/// A real source forwards some packets with the PDCP number that it had given them, and the rest
+/// without. Here they alternate.
+fn pdcp_number(label: Option<Label>) -> Option<[u8; 2]> {
+    let number = label?.number;
+    number
+        .is_multiple_of(2)
+        .then_some((number as u16 & 0x7fff).to_be_bytes())
+}

@@ -1,0 +1,269 @@
+//! eNodeBs, RNCs and the SGSN's user plane: what a handover does to their tunnels.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use anyhow::Result;
+use sgw_sim::messages::fteid;
+use sgw_tunnel::Endpoint;
+use sgw_wire::gtpv2::{Ebi, Fteid, InterfaceType};
+
+use super::{
+    Flow, Station, Traffic,
+    plane::{Leg, LegState, Plane, Role, Route},
+};
+use crate::Host;
+
+/// Which interface a node has towards the gateway.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RadioKind {
+    /// S1-U.
+    Enb,
+    /// S12: UTRAN with a direct tunnel.
+    Rnc,
+    /// S4-U: UTRAN or GERAN behind an SGSN.
+    Sgsn,
+}
+
+impl RadioKind {
+    /// The interface type of the node's end of a bearer.
+    pub fn interface(self) -> InterfaceType {
+        match self {
+            Self::Enb => InterfaceType::S1U_ENODEB,
+            Self::Rnc => InterfaceType::S12_RNC,
+            Self::Sgsn => InterfaceType::S4U_SGSN,
+        }
+    }
+
+    /// The same for a tunnel that brings it forwarded downlink.
+    pub fn forwarding_interface(self) -> InterfaceType {
+        match self {
+            Self::Enb => InterfaceType::ENODEB_DL_FORWARDING,
+            Self::Rnc => InterfaceType::RNC_FORWARDING,
+            Self::Sgsn => InterfaceType::SGSN_FORWARDING,
+        }
+    }
+}
+
+/// A node at the access end of bearers.
+#[derive(Clone)]
+pub struct Radio {
+    pub name: String,
+    pub kind: RadioKind,
+    pub host: Host,
+    pub station: Station,
+    pub traffic: Traffic,
+}
+
+impl Radio {
+    pub fn new(name: &str, kind: RadioKind, host: &Host, traffic: &Traffic) -> Result<Self> {
+        let station = traffic.station(name, &host.netns, host.address)?;
+        Ok(Self {
+            name: name.to_owned(),
+            kind,
+            host: host.clone(),
+            station,
+            traffic: traffic.clone(),
+        })
+    }
+
+    /// A context for a UE that has no bearers here yet.
+    pub fn context(&self) -> Access {
+        Access {
+            radio: self.clone(),
+            legs: BTreeMap::new(),
+        }
+    }
+}
+
+/// Forwarding tunnels, for each bearer.
+pub type Forwarding = BTreeMap<Ebi, Endpoint>;
+
+/// A UE's context in a radio node.
+#[derive(Clone)]
+pub struct Access {
+    pub radio: Radio,
+    legs: BTreeMap<Ebi, (Leg, Endpoint)>,
+}
+
+impl Access {
+    /// Sets a bearer up with a new downlink TEID. Its downlink is held until the UE arrives.
+    pub fn admit(&mut self, ebi: Ebi, flow: Flow, uplink: Option<Endpoint>) -> Endpoint {
+        let (station, mut plane) = (self.radio.station, self.radio.traffic.plane());
+        let leg = Leg(plane.legs.len());
+        plane.legs.push(LegState {
+            flow,
+            station,
+            uplink,
+            on_air: false,
+            forward_to: None,
+            awaits_marker: false,
+            skip_below: 0,
+            forwarded: VecDeque::new(),
+            fresh: VecDeque::new(),
+        });
+        let downlink = plane.open(station, Role::Downlink(leg));
+        self.legs.insert(ebi, (leg, downlink));
+        downlink
+    }
+
+    /// The node's end of a bearer, if it admitted that bearer.
+    pub fn downlink(&self, ebi: Ebi) -> Option<Endpoint> {
+        self.legs.get(&ebi).map(|(_, downlink)| *downlink)
+    }
+
+    /// The node's end of every bearer.
+    pub fn fteids(&self) -> Vec<(Ebi, Fteid)> {
+        let interface = self.radio.kind.interface();
+        self.legs
+            .iter()
+            .map(|(&ebi, &(_, end))| (ebi, fteid(interface, end)))
+            .collect()
+    }
+
+    /// Forgets a bearer, and returns a context with that one alone.
+    pub fn split_off(&mut self, ebi: Ebi) -> Self {
+        let legs = self.legs.remove_entry(&ebi).into_iter().collect();
+        Self {
+            radio: self.radio.clone(),
+            legs,
+        }
+    }
+
+    /// The UE is here: it gets what was held, and its uplink goes this way.
+    pub fn arrive(&self) {
+        self.each(|plane, _, leg, _| {
+            let LegState {
+                flow,
+                station,
+                uplink,
+                ..
+            } = plane.legs[leg.0];
+            plane.legs[leg.0].on_air = true;
+            plane.flows[flow.0].routes = Vec::from_iter(uplink.map(|to| Route { station, to }));
+            plane.transmit(leg);
+        });
+    }
+
+    /// The UE is gone.
+    pub fn leave(&self) {
+        self.each(|plane, _, leg, _| leave(plane, leg));
+    }
+
+    /// Gives the node the gateway's new ends of the bearers.
+    pub fn redirect_uplink(&self, uplinks: &BTreeMap<Ebi, Endpoint>) {
+        self.each(|plane, ebi, leg, _| {
+            let state = &mut plane.legs[leg.0];
+            let (station, old) = (state.station, state.uplink);
+            state.uplink = uplinks.get(&ebi).copied();
+            for route in &mut plane.flows[state.flow.0].routes {
+                if Some(*route) == old.map(|to| Route { station, to }) {
+                    route.to = state.uplink.unwrap_or(route.to);
+                }
+            }
+        });
+    }
+
+    /// As a target: opens tunnels for forwarded downlink, and holds fresh downlink until they end.
+    pub fn accept_forwarding(&self) -> Forwarding {
+        self.each(|plane, _, leg, _| {
+            plane.legs[leg.0].awaits_marker = true;
+            plane.open(self.radio.station, Role::ForwardedDownlink(leg))
+        })
+    }
+
+    /// As a target: opens tunnels for uplink that the source forwards.
+    pub fn accept_uplink_forwarding(&self) -> Forwarding {
+        self.each(|plane, _, leg, _| plane.open(self.radio.station, Role::ForwardedUplink(leg)))
+    }
+
+    /// As a source: sends the UE away, and forwards its downlink from now on.
+    pub fn hand_over(&self, tunnels: &Forwarding) {
+        self.each(|plane, ebi, leg, _| {
+            plane.legs[leg.0].forward_to = tunnels.get(&ebi).copied();
+            leave(plane, leg);
+        });
+    }
+
+    /// As a source: forwards copies of the downlink, and goes on serving the UE. No tunnels end it.
+    pub fn forward_copies(&self, tunnels: &Forwarding) {
+        self.each(|plane, ebi, leg, _| plane.legs[leg.0].forward_to = tunnels.get(&ebi).copied());
+    }
+
+    /// As a source: passes on to the target the uplink that it had not yet sent to the gateway.
+    pub fn forward_uplink(&self, tunnels: &Forwarding) {
+        self.each(|plane, ebi, leg, _| {
+            let LegState { flow, station, .. } = plane.legs[leg.0];
+            let route = tunnels.get(&ebi).map(|&to| Route { station, to });
+            plane.flows[flow.0].routes = Vec::from_iter(route);
+        });
+    }
+
+    /// As a DAPS target: takes a share of the uplink while the UE is still at the source too.
+    pub fn share_uplink(&self) {
+        self.each(|plane, _, leg, _| {
+            let LegState {
+                flow,
+                station,
+                uplink,
+                ..
+            } = plane.legs[leg.0];
+            plane.flows[flow.0]
+                .routes
+                .extend(uplink.map(|to| Route { station, to }));
+        });
+    }
+
+    /// As a DAPS target: will not send what the UE has by now, as SN Status Transfer tells it.
+    pub fn skip_delivered(&self) {
+        self.each(|plane, _, leg, _| {
+            let state = &mut plane.legs[leg.0];
+            state.skip_below = plane.flows[state.flow.0].down.reached;
+        });
+    }
+
+    /// From now on each downlink tunnel here is owed exactly one End Marker.
+    pub fn expect_end_markers(&self) {
+        self.each(|plane, _, _, downlink| expect_end(plane, downlink));
+    }
+
+    /// The same for the tunnels of [`Access::accept_forwarding`].
+    pub fn expect_forwarded_end_markers(&self, tunnels: &Forwarding) {
+        let mut plane = self.radio.traffic.plane();
+        tunnels
+            .values()
+            .for_each(|tunnel| expect_end(&mut plane, *tunnel));
+    }
+
+    /// Waits until nothing that the UE sent is still on its way.
+    pub fn wait_for_uplink(&self) -> Result<()> {
+        let sent = self.each(|plane, _, leg, _| {
+            let flow = plane.legs[leg.0].flow;
+            (flow, plane.flows[flow.0].up.next)
+        });
+        self.radio.traffic.wait("uplink", |plane| {
+            sent.values()
+                .all(|(flow, next)| plane.flows[flow.0].up.landed >= *next)
+        })
+    }
+
+    /// Does one thing to every bearer, between two packets.
+    fn each<T>(&self, act: impl Fn(&mut Plane, Ebi, Leg, Endpoint) -> T) -> BTreeMap<Ebi, T> {
+        let mut plane = self.radio.traffic.plane();
+        let legs = self.legs.iter();
+        legs.map(|(&ebi, &(leg, downlink))| (ebi, act(&mut plane, ebi, leg, downlink)))
+            .collect()
+    }
+}
+
+fn leave(plane: &mut Plane, leg: Leg) {
+    let state = &mut plane.legs[leg.0];
+    state.on_air = false;
+    plane.flows[state.flow.0].routes.clear();
+}
+
+fn expect_end(plane: &mut Plane, tunnel: Endpoint) {
+    plane
+        .inlets
+        .entry(tunnel.teid)
+        .and_modify(|inlet| inlet.end_due = true);
+}

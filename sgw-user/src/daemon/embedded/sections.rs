@@ -1,0 +1,240 @@
+//! The `[pmip]` section of the config file, with its PCRF and its rules.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow, ensure};
+use serde::Deserialize;
+use sgw_control::embedded::{ConfiguredRule, Pcrf, Pmip, check_rules};
+use sgw_wire::{
+    diameter,
+    diameter::gxx::Rule,
+    gtpv2::{Arp, BearerQos},
+    ip::{Direction, PacketFilter},
+    pmip::Lifetime,
+};
+
+use super::breakout::{ApnName, is_domain_name};
+use crate::daemon::config::values::{Ranged, Span, Timeout, one_or_many};
+
+/// With the wait for the LMA, it stays within what an MME usually waits.
+const PCRF_TIMEOUT: Duration = Duration::from_secs(2);
+const WATCHDOG_INTERVAL: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
+pub(crate) struct PmipSection {
+    enabled: Option<bool>,
+    lifetime: Option<Timeout>,
+    timeout: Option<Timeout>,
+    retries: Option<Ranged<0, 10>>,
+    heartbeat_interval: Option<Span>,
+    pcrf: Option<PcrfSection>,
+    rule: Vec<RuleSection>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+struct PcrfSection {
+    address: PcrfAddress,
+    origin_host: Identity,
+    origin_realm: Option<Identity>,
+    destination_realm: Option<Identity>,
+    timeout: Option<Timeout>,
+    watchdog_interval: Option<Timeout>,
+    #[serde(default)]
+    fallback: Fallback,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Fallback {
+    #[default]
+    Refuse,
+    Rules,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+struct RuleSection {
+    name: String,
+    apn: Option<ApnName>,
+    precedence: Option<Ranged<0>>,
+    #[serde(deserialize_with = "one_or_many")]
+    flows: Vec<Flow>,
+    #[serde(default)]
+    direction: Direction,
+    qci: Ranged<1, 254>,
+    priority: Ranged<1, 15>,
+    may_preempt: Option<bool>,
+    may_be_preempted: Option<bool>,
+    gbr_uplink_kbps: Option<Ranged<0>>,
+    gbr_downlink_kbps: Option<Ranged<0>>,
+    mbr_uplink_kbps: Option<Ranged<0>>,
+    mbr_downlink_kbps: Option<Ranged<0>>,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+struct PcrfAddress(SocketAddr);
+
+impl TryFrom<String> for PcrfAddress {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let with_port = |_| {
+            text.parse::<IpAddr>()
+                .map(|address| (address, diameter::PORT).into())
+        };
+        text.parse().or_else(with_port).map(Self).map_err(|_| {
+            format!("{text:?} is not an IP address; write one such as 192.0.2.9, or with a port [2001:db8::9]:3868")
+        })
+    }
+}
+
+/// A DiameterIdentity.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+struct Identity(String);
+
+impl TryFrom<String> for Identity {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        if name.len() <= 253 && is_domain_name(&name) {
+            return Ok(Self(name));
+        }
+        Err(format!(
+            "{name:?} is not a domain name; write one such as \"sgw.example.org\""
+        ))
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+struct Flow(Vec<PacketFilter>);
+
+impl TryFrom<String> for Flow {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        PacketFilter::parse_rule(&text).map(Self).map_err(|error| {
+            format!(
+                "{error}; write a flow such as \"permit out udp from 192.0.2.0/24 5060 to any\""
+            )
+        })
+    }
+}
+
+impl PmipSection {
+    pub fn resolve(&self) -> Result<Pmip> {
+        let defaults = Pmip::default();
+        let lifetime = self.lifetime.map_or(defaults.lifetime, |time| time.0);
+        ensure!(
+            (Lifetime(1).duration()..=Lifetime(u16::MAX).duration()).contains(&lifetime),
+            "pmip.lifetime does not fit a Proxy Binding Update; write one from \"4s\" to \"72h\""
+        );
+        let enabled = self.enabled.unwrap_or(true);
+        Ok(Pmip {
+            enabled,
+            required: enabled,
+            lifetime,
+            timeout: self.timeout.map_or(defaults.timeout, |time| time.0),
+            retries: self.retries.map_or(defaults.retries, |count| count.0 as u8),
+            heartbeat_interval: self
+                .heartbeat_interval
+                .map_or(defaults.heartbeat_interval, Span::unless_off),
+            pcrf: self.pcrf.as_ref().map(PcrfSection::resolve).transpose()?,
+            rules: self.rules()?,
+        })
+    }
+
+    fn rules(&self) -> Result<Vec<ConfiguredRule>> {
+        let mut rules: Vec<ConfiguredRule> = Vec::new();
+        for (place, section) in (1..).zip(&self.rule) {
+            let name = &section.name;
+            let is_new = rules.iter().all(|other| other.rule.name != name.as_bytes());
+            ensure!(
+                is_new,
+                "pmip.rule {name:?} is there twice; give each rule a name of its own"
+            );
+            ensure!(
+                !section.flows.is_empty(),
+                "pmip.rule {name:?} has no flows; give it one, or remove it"
+            );
+            rules.push(section.resolve(place));
+        }
+        check_rules(&rules).map_err(|name| {
+            anyhow!(
+                "pmip.rule {:?} does not fit: a PDN connection holds 32 rules with 16 downlink filters, \
+                 and one bearer 15 filters in 255 octets; merge or remove some flows",
+                String::from_utf8_lossy(&name)
+            )
+        })?;
+        Ok(rules)
+    }
+}
+
+impl PcrfSection {
+    fn resolve(&self) -> Result<Pcrf> {
+        let host = &self.origin_host.0;
+        let realm = self.origin_realm.as_ref().map(|realm| realm.0.as_str());
+        let realm = realm.or(host.split_once('.').map(|(_, domain)| domain));
+        let realm = realm.ok_or_else(|| {
+            anyhow!("pmip.pcrf: origin-host {host:?} has no domain; give an origin-realm")
+        })?;
+        Ok(Pcrf {
+            address: self.address.0,
+            origin_host: host.clone(),
+            origin_realm: realm.into(),
+            destination_realm: self
+                .destination_realm
+                .as_ref()
+                .map_or(realm, |realm| &realm.0)
+                .into(),
+            timeout: self.timeout.map_or(PCRF_TIMEOUT, |time| time.0),
+            watchdog_interval: self
+                .watchdog_interval
+                .map_or(WATCHDOG_INTERVAL, |time| time.0),
+            fall_back: self.fallback == Fallback::Rules,
+        })
+    }
+}
+
+impl RuleSection {
+    /// Without a precedence, a rule has its place in the file.
+    fn resolve(&self, place: u32) -> ConfiguredRule {
+        let rate = |kbps: Option<Ranged<0>>| kbps.map_or(0, |kbps| kbps.0.into());
+        let (may_preempt, may_be_preempted) = (self.may_preempt, self.may_be_preempted);
+        let qos = BearerQos {
+            arp: Arp::new(
+                self.priority.0 as u8,
+                may_preempt.unwrap_or(false),
+                may_be_preempted.unwrap_or(true),
+            ),
+            qci: self.qci.0 as u8,
+            mbr_uplink: rate(self.mbr_uplink_kbps),
+            mbr_downlink: rate(self.mbr_downlink_kbps),
+            gbr_uplink: rate(self.gbr_uplink_kbps),
+            gbr_downlink: rate(self.gbr_downlink_kbps),
+        };
+        let filters = self.flows.iter().flat_map(|flow| &flow.0);
+        let rule = Rule {
+            name: self.name.clone().into(),
+            precedence: self.precedence.map_or(place, |precedence| precedence.0),
+            qos,
+            filters: filters
+                .map(|&filter| PacketFilter {
+                    direction: self.direction,
+                    ..filter
+                })
+                .collect(),
+        };
+        ConfiguredRule {
+            apn: self.apn.clone().map(|name| name.0),
+            rule,
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The words in which the controller and the datapath talk: [`Change`]s go down, [`Event`]s up.
+
+mod cache;
+
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    time::Duration,
+};
+
+pub use cache::prefetch;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use sgw_wire::Teid;
+
+/// How many tunnels a gateway of `max_bearers` has room for: two for each bearer, and the rest
+/// for forwarding. A local TEID modulo this power of two is its slot, and no two share one.
+pub fn slots(max_bearers: u32) -> u32 {
+    (max_bearers.saturating_mul(3).clamp(4096, 1 << 26)).next_power_of_two()
+}
+
+/// One of the gateway's own addresses, in either family or both.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Addresses {
+    pub v4: Option<Ipv4Addr>,
+    pub v6: Option<Ipv6Addr>,
+}
+
+impl Addresses {
+    pub fn iter(self) -> impl Iterator<Item = IpAddr> {
+        let v4 = self.v4.map(IpAddr::V4);
+        v4.into_iter().chain(self.v6.map(IpAddr::V6))
+    }
+
+    /// Our address in the family of `peer`.
+    pub fn towards(self, peer: IpAddr) -> Option<IpAddr> {
+        self.iter().find(|own| own.is_ipv4() == peer.is_ipv4())
+    }
+}
+
+impl FromIterator<IpAddr> for Addresses {
+    /// Keeps the last address of each family.
+    fn from_iter<T: IntoIterator<Item = IpAddr>>(addresses: T) -> Self {
+        let mut own = Self::default();
+        for address in addresses {
+            match address {
+                IpAddr::V4(v4) => own.v4 = Some(v4),
+                IpAddr::V6(v6) => own.v6 = Some(v6),
+            }
+        }
+        own
+    }
+}
+
+/// The two faces of the user plane.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Side {
+    /// S1-U, S4-U, S12 and forwarding tunnels, on the `--s1u` address.
+    Access,
+    /// S5/S8, on the `--s5u` address.
+    Core,
+}
+
+/// The far end of a GTP-U tunnel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Endpoint {
+    pub address: IpAddr,
+    pub teid: Teid,
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.address, self.teid)
+    }
+}
+
+/// What becomes of the packets that arrive with one local TEID.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Tunnel {
+    /// Where its packets come from. This picks the allow-list.
+    pub from: Side,
+    pub action: Action,
+    /// The bearer's QCI, for DSCP marking; 0 where there is none.
+    pub qci: u8,
+    /// When this replaces a [`Action::Forward`] to another endpoint, send that one End Markers.
+    pub ends_old_path: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    /// Relay G-PDUs and End Markers. What was buffered leaves first.
+    Forward { to: Endpoint, side: Side },
+    /// Hold G-PDUs. Tunnels with the same `ue` share one limit on packets.
+    Buffer { ue: u32 },
+    /// Drop, with no Error Indication. What was buffered is dropped too.
+    Discard,
+    /// Local breakout: send the user's packet on as plain IP, if the [`Classifier`] for its source
+    /// address has the same `pdn`.
+    Decapsulate { pdn: u32 },
+    /// PMIP-based S5/S8: send the user's packet to the LMA in GRE with this key.
+    Gre { lma: IpAddr, key: u32 },
+}
+
+/// What identifies a PDN connection in downlink packets that come without a TEID.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Selector {
+    /// Plain IPv4 to this UE address.
+    Ipv4(Ipv4Addr),
+    /// Plain IPv6 to the /64 that holds this address.
+    Ipv6(Ipv6Addr),
+    /// GRE with this key.
+    GreKey(u32),
+}
+
+/// Binds a PDN connection's downlink packets to its bearers' downlink tunnels.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Classifier {
+    /// Any number that no other PDN connection has. See [`Action::Decapsulate`].
+    pub pdn: u32,
+    /// The first filter that matches wins. At most [`Classifier::MAX_FILTERS`].
+    pub filters: Vec<(Filter, Teid)>,
+    pub default: Teid,
+}
+
+impl Classifier {
+    pub const MAX_FILTERS: usize = 16;
+}
+
+/// A downlink packet filter of a TFT (TS 24.008 10.5.6.12). What is `None` matches anything.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Filter {
+    /// The packet's source.
+    pub remote: Option<IpNet>,
+    pub protocol: Option<u8>,
+    /// First and last source port.
+    pub remote_ports: Option<(u16, u16)>,
+    /// First and last destination port.
+    pub local_ports: Option<(u16, u16)>,
+    /// Value and mask of the type of service or traffic class.
+    pub tos: Option<(u8, u8)>,
+}
+
+/// An order to the datapath. None can fail, and each may be given twice.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Change {
+    /// Creates the tunnel or switches it, atomically. Its counters survive a switch.
+    Set(Teid, Tunnel),
+    /// Sends End Markers down the tunnel's present path, behind what is in flight. The tunnel stays.
+    EndPath(Teid),
+    /// From now on the TEID is unknown. What was buffered is dropped.
+    Remove(Teid),
+    /// Drops what the tunnel has buffered. Its next packet brings a new [`Event::Buffered`].
+    DropBuffer(Teid),
+    /// Keeps the tunnel's buffer this long from now, in place of the usual time limit.
+    KeepBuffer(Teid, Duration),
+    SetClassifier(Selector, Classifier),
+    RemoveClassifier(Selector),
+    /// Puts an IP packet of the gateway's own into a downlink tunnel, as if it had arrived there.
+    Inject(Teid, Vec<u8>),
+}
+
+/// News from the datapath.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Event {
+    /// A packet came for a tunnel that buffers, and it is the first since the buffer was last
+    /// drained, dropped or timed out.
+    Buffered(Teid),
+    /// The peer does not know `remote`, to which the tunnel `local` forwarded when it said so.
+    ErrorIndication { local: Teid, remote: Endpoint },
+    /// The same of the path that `local` left when it began to buffer. It comes only if asked for.
+    LateErrorIndication { local: Teid, remote: Endpoint },
+    /// A Router Solicitation came up a tunnel that decapsulates or goes on in GRE.
+    RouterSolicitation(Teid),
+}

@@ -1,0 +1,267 @@
+//! GTP-U (TS 29.281).
+
+use std::net::IpAddr;
+
+use crate::Teid;
+
+/// The registered UDP port.
+pub const PORT: u16 = 2152;
+
+/// Message types (table 6.1-1).
+pub mod kind {
+    pub const ECHO_REQUEST: u8 = 1;
+    pub const ECHO_RESPONSE: u8 = 2;
+    pub const ERROR_INDICATION: u8 = 26;
+    pub const SUPPORTED_EXTENSION_HEADERS: u8 = 31;
+    pub const END_MARKER: u8 = 254;
+    pub const G_PDU: u8 = 255;
+}
+
+/// Extension header types (figure 5.2.1-3).
+pub mod extension {
+    pub const UDP_PORT: u8 = 0x40;
+    pub const PDCP_PDU_NUMBER: u8 = 0xc0;
+    /// Every type that the gateway knows. It relays them all unchanged.
+    pub const SUPPORTED: [u8; 10] = [0x03, 0x04, 0x20, 0x40, 0x81, 0x82, 0x83, 0x84, 0x85, 0xc0];
+
+    /// Whether a relay must refuse a packet with this header: 5.2.1 has intermediate nodes
+    /// forward unknown types, unless both top bits are set.
+    pub fn stops_relay(kind: u8) -> bool {
+        kind > PDCP_PDU_NUMBER
+    }
+
+    /// Whether the end of a tunnel must: it has to know every type with the top bit set.
+    pub fn stops_endpoint(kind: u8) -> bool {
+        kind >= 0x80 && !SUPPORTED.contains(&kind)
+    }
+}
+
+const VERSION_1_GTP: u8 = 0x30;
+const FLAG_E: u8 = 0x04;
+const FLAG_S: u8 = 0x02;
+const OPTIONAL_FIELDS: u8 = 0x07;
+
+const IE_RECOVERY: u8 = 14;
+const IE_TEID_DATA_I: u8 = 16;
+const IE_PEER_ADDRESS: u8 = 133;
+const IE_EXTENSION_HEADER_TYPES: u8 = 141;
+
+/// Why bytes are not a GTP-U message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("shorter than its header or its length field")]
+    Truncated,
+    #[error("not GTP version 1")]
+    Version,
+    #[error("an extension header is empty or overruns the message")]
+    Extension,
+}
+
+/// A checked view of one message. Bytes beyond its length field are left out.
+#[derive(Debug, Clone, Copy)]
+pub struct Packet<'a> {
+    bytes: &'a [u8],
+    payload_at: usize,
+}
+
+impl<'a> Packet<'a> {
+    pub fn parse(datagram: &'a [u8]) -> Result<Self, Error> {
+        let header: &[u8; 8] = datagram.first_chunk().ok_or(Error::Truncated)?;
+        if header[0] & 0xf0 != VERSION_1_GTP {
+            return Err(Error::Version);
+        }
+        let length = 8 + usize::from(u16::from_be_bytes([header[2], header[3]]));
+        let bytes = datagram.get(..length).ok_or(Error::Truncated)?;
+        let mut payload_at = 8;
+        if header[0] & OPTIONAL_FIELDS != 0 {
+            payload_at = 12;
+            if length < payload_at {
+                return Err(Error::Truncated);
+            }
+        }
+        // Without the E flag the next-type byte means nothing (5.1).
+        while header[0] & FLAG_E != 0 && bytes[payload_at - 1] != 0 {
+            let size = 4 * usize::from(*bytes.get(payload_at).ok_or(Error::Extension)?);
+            payload_at += size;
+            if size == 0 || payload_at > length {
+                return Err(Error::Extension);
+            }
+        }
+        Ok(Self { bytes, payload_at })
+    }
+
+    /// The whole message.
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// One of [`kind`], or a type that we do not know.
+    pub fn kind(&self) -> u8 {
+        self.bytes[1]
+    }
+
+    pub fn teid(&self) -> Teid {
+        let b = self.bytes;
+        Teid(u32::from_be_bytes([b[4], b[5], b[6], b[7]]))
+    }
+
+    pub fn sequence(&self) -> Option<u16> {
+        let b = self.bytes;
+        (b[0] & FLAG_S != 0).then(|| u16::from_be_bytes([b[8], b[9]]))
+    }
+
+    /// The type and content of each extension header.
+    pub fn extensions(&self) -> impl Iterator<Item = (u8, &'a [u8])> + use<'a> {
+        let mut rest = self.bytes[..self.payload_at].get(11..).unwrap_or_default();
+        std::iter::from_fn(move || {
+            let &[kind, words] = rest.first_chunk()?;
+            let (header, next) = rest.split_at_checked(4 * usize::from(words))?;
+            rest = next;
+            Some((kind, header.get(2..)?))
+        })
+    }
+
+    /// The user's packet, or the IEs of a signalling message.
+    pub fn payload(&self) -> &'a [u8] {
+        &self.bytes[self.payload_at..]
+    }
+
+    /// The tunnel that an Error Indication complains of: its TEID and address (7.3.1).
+    pub fn errored_tunnel(&self) -> Option<(Teid, IpAddr)> {
+        let (mut teid, mut rest) = (None, self.payload());
+        loop {
+            let (&kind, body) = rest.split_first()?;
+            let (value, next) = match kind {
+                IE_RECOVERY => body.split_at_checked(1)?,
+                IE_TEID_DATA_I => body.split_at_checked(4)?,
+                0..128 => return None,
+                _ => {
+                    let (length, body) = body.split_first_chunk()?;
+                    body.split_at_checked(u16::from_be_bytes(*length).into())?
+                }
+            };
+            if kind == IE_TEID_DATA_I {
+                teid = Some(Teid(u32::from_be_bytes(value.try_into().ok()?)));
+            } else if kind == IE_PEER_ADDRESS {
+                let v4 = <[u8; 4]>::try_from(value).map(IpAddr::from);
+                let address = v4.or(<[u8; 16]>::try_from(value).map(IpAddr::from));
+                return Some((teid?, address.ok()?));
+            }
+            rest = next;
+        }
+    }
+}
+
+/// Builds a message. Each extension's content is padded to fill its header, and the whole must
+/// fit the 16-bit length field.
+pub fn build(
+    kind: u8,
+    teid: Teid,
+    sequence: Option<u16>,
+    extensions: &[(u8, &[u8])],
+    payload: &[u8],
+) -> Vec<u8> {
+    let mut out = Vec::with_capacity(payload.len() + 20);
+    out.extend([VERSION_1_GTP, kind, 0, 0]);
+    out.extend(teid.0.to_be_bytes());
+    if sequence.is_some() || !extensions.is_empty() {
+        out[0] |= sequence.map_or(0, |_| FLAG_S);
+        out.extend(sequence.unwrap_or(0).to_be_bytes());
+        out.push(0);
+        for (kind, content) in extensions {
+            out[0] |= FLAG_E;
+            let words = (content.len() + 2).div_ceil(4);
+            let end = out.len() + 4 * words;
+            out.extend([*kind, words as u8]);
+            out.extend(*content);
+            out.resize(end, 0);
+        }
+        out.push(0);
+    }
+    out.extend(payload);
+    let length = (out.len() - 8) as u16;
+    out[2..4].copy_from_slice(&length.to_be_bytes());
+    out
+}
+
+pub fn g_pdu(teid: Teid, payload: &[u8]) -> Vec<u8> {
+    build(kind::G_PDU, teid, None, &[], payload)
+}
+
+pub fn end_marker(teid: Teid) -> Vec<u8> {
+    build(kind::END_MARKER, teid, None, &[], &[])
+}
+
+pub fn echo_request(sequence: u16) -> Vec<u8> {
+    build(kind::ECHO_REQUEST, Teid(0), Some(sequence), &[], &[])
+}
+
+/// The restart counter is always zero on the user plane (7.2.2).
+pub fn echo_response(sequence: u16) -> Vec<u8> {
+    let recovery = [IE_RECOVERY, 0];
+    build(kind::ECHO_RESPONSE, Teid(0), Some(sequence), &[], &recovery)
+}
+
+/// Tells the sender of a G-PDU, which came from `port` to `address`, that `teid` is unknown.
+pub fn error_indication(teid: Teid, address: IpAddr, port: u16) -> Vec<u8> {
+    let mut ies = vec![IE_TEID_DATA_I];
+    ies.extend(teid.0.to_be_bytes());
+    let octets = match address {
+        IpAddr::V4(v4) => v4.octets().to_vec(),
+        IpAddr::V6(v6) => v6.octets().to_vec(),
+    };
+    ies.extend([IE_PEER_ADDRESS, 0, octets.len() as u8]);
+    ies.extend(octets);
+    let port = [(extension::UDP_PORT, &port.to_be_bytes()[..])];
+    build(kind::ERROR_INDICATION, Teid(0), Some(0), &port, &ies)
+}
+
+pub fn supported_extension_headers() -> Vec<u8> {
+    let types = extension::SUPPORTED;
+    let ies = [&[IE_EXTENSION_HEADER_TYPES, types.len() as u8], &types[..]].concat();
+    let kind = kind::SUPPORTED_EXTENSION_HEADERS;
+    build(kind, Teid(0), Some(0), &[], &ies)
+}
+
+/// Moves a message that has been parsed to another tunnel.
+pub fn set_teid(message: &mut [u8], teid: Teid) {
+    if let Some(field) = message.get_mut(4..8) {
+        field.copy_from_slice(&teid.0.to_be_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(29281), ..Default::default() })]
+
+        #[test]
+        fn what_is_built_is_read_back(
+            teid: u32,
+            sequence: Option<u16>,
+            chain in vec((1..=255_u8, any::<[u8; 6]>()), 0..4),
+            payload: Vec<u8>,
+        ) {
+            let chain: Vec<_> = chain.iter().map(|(kind, content)| (*kind, &content[..])).collect();
+            let message = build(kind::G_PDU, Teid(teid), sequence, &chain, &payload);
+            let packet = Packet::parse(&message).unwrap();
+            prop_assert_eq!((packet.teid(), packet.sequence()), (Teid(teid), sequence));
+            prop_assert_eq!(packet.extensions().collect::<Vec<_>>(), chain);
+            prop_assert_eq!(packet.payload(), payload);
+            for end in 0..message.len() {
+                prop_assert_eq!(Packet::parse(&message[..end]).err(), Some(Error::Truncated));
+            }
+        }
+
+        #[test]
+        fn an_error_indication_names_its_tunnel(teid: u32, address: IpAddr, port: u16) {
+            let message = error_indication(Teid(teid), address, port);
+            let named = Packet::parse(&message).unwrap().errored_tunnel();
+            prop_assert_eq!(named, Some((Teid(teid), address)));
+        }
+    }
+}
