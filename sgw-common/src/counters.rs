@@ -10,9 +10,11 @@ pub struct Counters {
     pub packets: AtomicU64,
     pub bytes: AtomicU64,
     /// Not zero once this CPU has carried any tunnel.
+    #[deprecated = "use `has_forwarded()`"]
     pub carrier: AtomicU64,
     /// The tag's state for a tunnel that only this CPU carries, or [`Counters::GUARDED`]. Userspace
     /// writes it.
+    #[deprecated = "use `owner_state()`"]
     pub alone: AtomicU64,
     pub end_markers: AtomicU64,
     /// When this CPU's allowance of unknown TEIDs is renewed, and what is left of it.
@@ -28,6 +30,21 @@ impl Counters {
     /// No tag has this state, so it closes the common path: an inbound IPsec policy exists, and
     /// every packet's source must be looked up.
     pub const GUARDED: u64 = u64::MAX;
+
+    /// Not zero once this CPU has read the route of any tunnel.
+    #[allow(deprecated)]
+    #[inline(always)]
+    pub const fn has_forwarded(&self) -> &AtomicU64 {
+        &self.carrier
+    }
+
+    /// What a [`crate::Tag`] holds above its TEID when this CPU owns the tunnel and nothing is
+    /// punted, or [`Counters::GUARDED`]. Userspace writes it.
+    #[allow(deprecated)]
+    #[inline(always)]
+    pub const fn owner_state(&self) -> &AtomicU64 {
+        &self.alone
+    }
 }
 
 const _: () = assert!(DropReason::ALL.len() <= 32 && SlowReason::ALL.len() <= 23);

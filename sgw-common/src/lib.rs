@@ -11,6 +11,7 @@ mod classifier;
 mod config;
 mod copy;
 mod counters;
+mod deprecated;
 pub mod load;
 mod meta;
 mod peer;
@@ -23,7 +24,9 @@ pub use classifier::{Classifier, Filter, Filters, Flow, Selector};
 pub use config::{Config, feature, side};
 pub use copy::Copied;
 pub use counters::Counters;
-pub use meta::{Identity, LAYOUT, Meta, Owed};
+#[allow(deprecated)]
+pub use deprecated::Owed;
+pub use meta::{Identity, LAYOUT, Meta, PendingMarker};
 pub use peer::{Hop, Peer};
 pub use reason::{DropReason, SlowReason};
 pub use slot::{Action, Route, Slot, Tag, source_port};

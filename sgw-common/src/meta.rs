@@ -23,7 +23,7 @@ pub struct Identity {
 
 /// An End Marker that has not left yet. Here it outlives a crash.
 #[repr(C)]
-pub struct Owed {
+pub struct PendingMarker {
     /// The old [`crate::Route`]. Whoever sends the marker sets it to zero.
     pub route: AtomicU64,
     pub teid: AtomicU64,
@@ -37,11 +37,27 @@ pub struct Meta {
     /// When it last had nothing left to send.
     pub caught_up: AtomicU64,
     /// By the low bits of a TEID: until when packets follow an earlier one to the slow path.
-    pub detour_until: [AtomicU64; Self::DETOURS],
-    pub owed: [Owed; Self::OWED],
+    #[deprecated = "use `punt_until()`"]
+    pub detour_until: [AtomicU64; Self::PUNT_TIMERS],
+    #[deprecated = "use `pending_markers()`"]
+    pub owed: [PendingMarker; Self::PENDING_MARKERS],
 }
 
 impl Meta {
-    pub const DETOURS: usize = 4096;
-    pub const OWED: usize = 16384;
+    pub const PUNT_TIMERS: usize = 4096;
+    pub const PENDING_MARKERS: usize = 16384;
+
+    /// By the low bits of a TEID: until when packets follow a punted one to the slow path.
+    #[allow(deprecated)]
+    #[inline(always)]
+    pub const fn punt_until(&self) -> &[AtomicU64; Self::PUNT_TIMERS] {
+        &self.detour_until
+    }
+
+    /// The End Markers that have not left yet.
+    #[allow(deprecated)]
+    #[inline(always)]
+    pub const fn pending_markers(&self) -> &[PendingMarker; Self::PENDING_MARKERS] {
+        &self.owed
+    }
 }

@@ -115,14 +115,14 @@ pub struct Tag(pub u64);
 
 impl Tag {
     /// The carrier of a tunnel that has had packets on more than one CPU. It stays so.
-    pub const SPREAD: u64 = 0x7fff << 32;
+    pub const MULTI_CPU: u64 = 0x7fff << 32;
     /// The slow path holds packets, and no later one may pass them.
     pub const HELD: u64 = 1 << 47;
-    pub const ONE_DETOURED: u64 = 1 << 48;
-    pub const DETOURED: u64 = 0xffff << 48;
+    pub const ONE_PUNTED: u64 = 1 << 48;
+    pub const PUNTED: u64 = 0xffff << 48;
 
     /// The carrier of a tunnel whose packets all came on this CPU.
-    pub const fn carried_by(cpu: u32) -> u64 {
+    pub const fn owned_by(cpu: u32) -> u64 {
         (cpu as u64 + 1) << 32
     }
 
@@ -130,16 +130,16 @@ impl Tag {
         self.0 as u32
     }
 
-    /// Zero before the first packet, then [`Tag::carried_by`] or [`Tag::SPREAD`].
-    pub const fn carrier(self) -> u64 {
-        self.0 & Self::SPREAD
+    /// Zero before the first packet, then [`Tag::owned_by`] or [`Tag::MULTI_CPU`].
+    pub const fn owner(self) -> u64 {
+        self.0 & Self::MULTI_CPU
     }
 
     /// The one CPU that has carried the tunnel.
     pub const fn cpu(self) -> Option<u32> {
-        match self.carrier() {
-            0 | Self::SPREAD => None,
-            carrier => Some((carrier >> 32) as u32 - 1),
+        match self.owner() {
+            0 | Self::MULTI_CPU => None,
+            owner => Some((owner >> 32) as u32 - 1),
         }
     }
 
@@ -147,7 +147,7 @@ impl Tag {
         self.0 & Self::HELD != 0
     }
 
-    pub const fn detoured(self) -> u64 {
+    pub const fn punted(self) -> u64 {
         self.0 >> 48
     }
 }

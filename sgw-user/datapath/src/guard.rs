@@ -8,12 +8,12 @@ use ipnet::IpNet;
 
 use crate::{Shared, net::Network, object::trie_key};
 
-pub struct Guard {
+pub struct IpsecGuard {
     map: LpmTrie<MapData, [u8; 16], u8>,
     sources: BTreeSet<IpNet>,
 }
 
-impl Guard {
+impl IpsecGuard {
     pub fn new(map: LpmTrie<MapData, [u8; 16], u8>) -> Self {
         let sources = BTreeSet::new();
         Self { map, sources }

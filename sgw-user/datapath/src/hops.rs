@@ -13,12 +13,12 @@ use sgw_common::{Hop, SlowReason};
 
 use crate::{
     Shared, XdpMode,
-    guard::Guard,
+    guard::IpsecGuard,
     lock,
     maps::Plain,
-    net::{Exit, Link, Network, Resolver, Watch, Way},
+    net::{Exit, Link, Network, Resolution, Resolver, Watch},
     peers::{Entry, write_hop},
-    slow::Order,
+    slow::Command,
 };
 
 /// How often neighbours that do not answer are asked again.
@@ -36,14 +36,13 @@ pub fn resolve(shared: &Shared, resolver: &mut Resolver, index: u16, if_new: boo
         return;
     };
     let network = shared.network();
-    let mut way = source.map_or(Way::UNKNOWN, |source| {
+    let mut resolution = source.map_or(Resolution::UNKNOWN, |source| {
         resolver.resolve(&network, source, address)
     });
-    let hop = way
-        .exit
-        .clone()
-        .and_then(|exit| lock(&shared.egress).hop(&network, &exit, way.mac.unwrap_or_default()));
-    way.exit = hop.and(way.exit);
+    let hop = resolution.exit.clone().and_then(|exit| {
+        lock(&shared.egress).hop(&network, &exit, resolution.mac.unwrap_or_default())
+    });
+    resolution.exit = hop.and(resolution.exit);
 
     let mut peers = lock(&shared.peers);
     let Some(entry) = peers
@@ -52,21 +51,21 @@ pub fn resolve(shared: &Shared, resolver: &mut Resolver, index: u16, if_new: boo
     else {
         return;
     };
-    if if_new && entry.way.is_some() {
+    if if_new && entry.resolution.is_some() {
         return;
     }
-    let was_awaited = is_awaited(entry);
-    entry.way = Some(way);
-    if write_hop(&shared.maps.peers[usize::from(index)], hop) && was_awaited {
-        shared.slow.post([Order::Resolved]);
+    let awaited_neighbour = awaits_neighbour(entry);
+    entry.resolution = Some(resolution);
+    if write_hop(&shared.maps.peers[usize::from(index)], hop) && awaited_neighbour {
+        shared.slow.post([Command::Resolved]);
     }
 }
 
-fn is_awaited(entry: &Entry) -> bool {
+fn awaits_neighbour(entry: &Entry) -> bool {
     entry
-        .way
+        .resolution
         .as_ref()
-        .is_some_and(|way| way.exit == Err(SlowReason::Neighbour))
+        .is_some_and(|resolution| resolution.exit == Err(SlowReason::Neighbour))
 }
 
 /// The ways out for breakout uplink, by the device that a route names.
@@ -76,33 +75,39 @@ pub struct Exits {
     pub pool_side: u32,
 }
 
-pub struct Follower {
+pub struct NetlinkMonitor {
     pub shared: Arc<Shared>,
     pub resolver: Resolver,
     pub watch: Watch,
     pub exits: Option<Exits>,
-    pub guard: Guard,
+    pub guard: IpsecGuard,
 }
 
-impl Follower {
+impl NetlinkMonitor {
     pub fn run(mut self) {
         let (mut next_tick, mut ticks) = (Instant::now() + TICK, 0);
         let until = |time: Instant| time.saturating_duration_since(Instant::now());
         while self.shared.wait(self.watch.descriptors(), until(next_tick)) {
-            let (started, mut news) = (Instant::now(), self.watch.news());
+            let (started, mut events) = (Instant::now(), self.watch.events());
             let is_tick = started >= next_tick;
             if is_tick {
                 (next_tick, ticks) = (started + TICK, (ticks + 1) % TICKS_BETWEEN_SWEEPS);
-                news.everything |= ticks == 0;
+                events.everything |= ticks == 0;
                 lock(&self.shared.peers).forget_unused();
             }
-            if !news.everything {
-                self.resolve_where(|entry| match entry.way.as_ref().map(|way| way.next_hop) {
-                    Some(Some(hop)) => {
-                        news.neighbours.contains(&hop) || (is_tick && is_awaited(entry))
+            if !events.everything {
+                self.resolve_where(|entry| {
+                    match entry
+                        .resolution
+                        .as_ref()
+                        .map(|resolution| resolution.next_hop)
+                    {
+                        Some(Some(hop)) => {
+                            events.neighbours.contains(&hop) || (is_tick && awaits_neighbour(entry))
+                        }
+                        Some(None) => false,
+                        None => true,
                     }
-                    Some(None) => false,
-                    None => true,
                 });
             } else if let Err(error) = self.refresh() {
                 tracing::warn!("cannot read the network's configuration: {error:#}");

@@ -164,20 +164,20 @@ impl Inspector {
 }
 
 fn slow_reason(peer: &Entry) -> Option<SlowReason> {
-    peer.way.as_ref()?.exit.as_ref().err().copied()
+    peer.resolution.as_ref()?.exit.as_ref().err().copied()
 }
 
 fn describe(peer: &Entry, network: &Network) -> PeerReport {
-    let way = peer.way.as_ref();
-    let link = way.and_then(|way| network.links.get(&way.device?));
-    let exit = way.and_then(|way| way.exit.as_ref().ok());
-    let mac = way.and_then(|way| way.mac);
+    let resolution = peer.resolution.as_ref();
+    let link = resolution.and_then(|resolution| network.links.get(&resolution.device?));
+    let exit = resolution.and_then(|resolution| resolution.exit.as_ref().ok());
+    let mac = resolution.and_then(|resolution| resolution.mac);
     PeerReport {
         address: peer.address,
         side: peer.side,
         tunnels: peer.tunnels,
         interface: link.map(|link| link.name.clone()),
-        next_hop: way.and_then(|way| way.next_hop),
+        next_hop: resolution.and_then(|resolution| resolution.next_hop),
         mac: mac.map(|mac| mac.map(|byte| format!("{byte:02x}")).join(":")),
         mtu: exit.map(|exit| exit.mtu).or(link.map(|link| link.mtu)),
         slow_reason: slow_reason(peer).map(|reason| reason.name().to_owned()),

@@ -76,7 +76,7 @@ impl Datapath {
     pub fn apply(&mut self, changes: &mut Vec<Change>) {
         for change in &*changes {
             if let Change::Set(teid, _) | Change::Remove(teid) = *change {
-                self.tunnels.expect(teid);
+                self.tunnels.prefetch(teid);
             }
         }
         changes
@@ -115,12 +115,12 @@ struct Shared {
     settings: Settings,
     maps: maps::Maps,
     peers: Mutex<peers::Peers>,
-    released: Mutex<paths::Released>,
+    released: Mutex<paths::ReleasedPaths>,
     network: Mutex<Arc<net::Network>>,
     egress: Mutex<ports::Egress>,
     classifiers: Mutex<classifiers::Classifiers>,
     sockets: slow::Sockets,
-    slow: slow::Desk,
+    slow: slow::Mailbox,
     events: Events,
     traced: OnceLock<TraceSink>,
     attachment: OnceLock<Attachment>,

@@ -110,12 +110,12 @@ impl Maps {
     /// Opens the common path, or closes it while inbound IPsec policies exist.
     pub fn set_guarded(&self, guarded: bool) {
         for (cpu, row) in (0..).zip(self.cpus()) {
-            let alone = if guarded {
+            let is_owner = if guarded {
                 Counters::GUARDED
             } else {
-                Tag::carried_by(cpu)
+                Tag::owned_by(cpu)
             };
-            row.alone.store(alone, SeqCst);
+            row.owner_state().store(is_owner, SeqCst);
         }
     }
 

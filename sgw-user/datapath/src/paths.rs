@@ -16,7 +16,7 @@ use sgw_wire::{Teid, gtpu};
 use crate::{Shared, lock, maps::occupant, peers::Entry};
 
 /// Error Indications that may wait for the next search.
-pub const MOST_COMPLAINTS: usize = 4096;
+pub const MAX_ERROR_INDICATIONS: usize = 4096;
 const FIRST_ECHO_AFTER: Duration = Duration::from_secs(5);
 const T3_RESPONSE: Duration = Duration::from_secs(3);
 const N3_REQUESTS: u8 = 3;
@@ -24,9 +24,9 @@ const TICK: Duration = Duration::from_millis(250);
 
 /// The paths that the latest tunnels left when they began to buffer.
 #[derive(Default)]
-pub struct Released(VecDeque<(Teid, Endpoint)>);
+pub struct ReleasedPaths(VecDeque<(Teid, Endpoint)>);
 
-impl Released {
+impl ReleasedPaths {
     const MOST: usize = 1024;
 
     pub fn note(&mut self, local: Teid, left: Endpoint) {
@@ -42,13 +42,13 @@ impl Released {
 }
 
 /// Runs until the slow path, which sends the complaints, has stopped.
-pub fn supervise(shared: &Shared, complaints: &Receiver<Endpoint>) {
+pub fn supervise(shared: &Shared, error_indications: &Receiver<Endpoint>) {
     let (mut next_tick, mut sequence) = (Instant::now(), rand::random());
     loop {
-        match complaints.recv_timeout(TICK) {
+        match error_indications.recv_timeout(TICK) {
             Ok(first) => {
                 let started = Instant::now();
-                let waiting = complaints.try_iter().take(MOST_COMPLAINTS);
+                let waiting = error_indications.try_iter().take(MAX_ERROR_INDICATIONS);
                 report(shared, [first].into_iter().chain(waiting));
                 thread::sleep(3 * started.elapsed());
             }
@@ -64,9 +64,9 @@ pub fn supervise(shared: &Shared, complaints: &Receiver<Endpoint>) {
 
 /// Searches the slots once for all of them. An index by remote TEID would cost every path switch
 /// time and every bearer memory, for what is rare.
-fn report(shared: &Shared, complaints: impl Iterator<Item = Endpoint>) {
+fn report(shared: &Shared, error_indications: impl Iterator<Item = Endpoint>) {
     let (mut paths, mut strays) = (Vec::new(), 0_u64);
-    for remote @ Endpoint { address, teid } in complaints {
+    for remote @ Endpoint { address, teid } in error_indications {
         let is_late = report_late(shared, remote);
         let peers = lock(&shared.peers).find(address);
         paths.extend(
@@ -84,12 +84,12 @@ fn report(shared: &Shared, complaints: impl Iterator<Item = Endpoint>) {
     };
     for (local, route) in slots.iter().filter_map(occupant) {
         let sought = paths.partition_point(|path| *path < route.path());
-        let complaints = paths[sought..]
+        let error_indications = paths[sought..]
             .iter()
             .take_while(|path| **path == route.path())
             .count();
-        if complaints > 0 {
-            strays = strays.saturating_sub(complaints as u64);
+        if error_indications > 0 {
+            strays = strays.saturating_sub(error_indications as u64);
             let (address, teid) = (shared.maps.address(route), Teid(route.value()));
             let remote = Endpoint { address, teid };
             (shared.events)(Event::ErrorIndication { local, remote });

@@ -13,7 +13,7 @@ use slab::Slab;
 
 use crate::{
     maps::{Maps, active_hop},
-    net::Way,
+    net::Resolution,
 };
 
 /// A peer without tunnels keeps its entry: End Markers still name it, and UEs come back.
@@ -28,7 +28,7 @@ pub struct Entry {
     pub source: Option<IpAddr>,
     pub tunnels: u32,
     /// `None` until it is first resolved.
-    pub way: Option<Way>,
+    pub resolution: Option<Resolution>,
     /// When it came, or last lost its last tunnel.
     pub since: Instant,
     /// An LMA does not, and gets no Echo.
@@ -66,7 +66,7 @@ impl Peers {
             side,
             source,
             tunnels: 1,
-            way: None,
+            resolution: None,
             since: Instant::now(),
             speaks_gtp: false,
             answers_echo: None,

@@ -16,8 +16,8 @@ use crate::{
     breakout::Device,
     classifiers::Classifiers,
     detach,
-    guard::Guard,
-    hops::{Exits, Follower},
+    guard::IpsecGuard,
+    hops::{Exits, NetlinkMonitor},
     identity::{Owner, Record},
     lock,
     net::{Netlink, Network, Resolver, Watch},
@@ -27,7 +27,7 @@ use crate::{
     ports::Egress,
     slow,
     slow::{SlowPath, Sockets},
-    takeover::Inheritance,
+    takeover::Takeover,
     tunnels::Tunnels,
 };
 
@@ -60,50 +60,50 @@ pub fn start(
     }
     let (mut object, programs) = load(&settings, device.as_ref())?;
     let shared = share(settings, events, sockets, &mut object, plan.mode)?;
-    let mut follower = Follower {
+    let mut monitor = NetlinkMonitor {
         shared: Arc::clone(&shared),
         resolver,
         watch,
-        guard: Guard::new(object.take("SGW_GUARDED")?),
+        guard: IpsecGuard::new(object.take("SGW_GUARDED")?),
         exits: device
             .as_ref()
             .map(|device| exits(device, &mut object))
             .transpose()?,
     };
-    follower.refresh()?;
+    monitor.refresh()?;
 
     let mut tunnels = Tunnels::new(&shared)?;
-    let inheritance = Inheritance::restore(plan.previous(), &mut tunnels, state);
+    let takeover = Takeover::restore(plan.previous(), &mut tunnels, state);
     let mut threads = spawn_threads(&shared, &mut object)?;
-    let given_up = claim(&shared, &owner);
+    let given_up = write_identity(&shared, &owner);
 
-    let netlink = &mut follower.resolver.0;
+    let netlink = &mut monitor.resolver.0;
     plan.attach(netlink, programs.ports.as_fd())?;
     // The gateway forwards now, so what fails from here on is only reported.
     let mut kept: Vec<_> = plan.links().map(|link| link.index).collect();
-    let mut setbacks = Vec::new();
+    let mut results = Vec::new();
     if let (Some(device), Some(program)) = (&mut device, &programs.pool) {
-        setbacks.push(device.attach(netlink, plan.mode, program.as_fd(), &given_up));
+        results.push(device.attach(netlink, plan.mode, program.as_fd(), &given_up));
         kept.push(device.pool_side.index);
     }
-    setbacks.push(detach::remove_all_but(&owner, &kept).map(drop));
+    results.push(detach::remove_all_but(&owner, &kept).map(drop));
     if !kept.is_empty() {
         let program = programs.marker.as_fd();
-        setbacks.push(tunnels.markers.open_tap(netlink, plan.mode, program));
+        results.push(tunnels.markers.open_tap(netlink, plan.mode, program));
     }
     // The mode may have fallen back, and a port that has a program may take redirects now.
     lock(&shared.egress).mode = plan.mode;
-    setbacks.push(follower.refresh());
-    setbacks.push(
+    results.push(monitor.refresh());
+    results.push(
         threads
-            .spawn("sgw-netlink", move || follower.run())
+            .spawn("sgw-netlink", move || monitor.run())
             .map_err(Into::into),
     );
-    inheritance.settle(&shared);
+    takeover.finish(&shared);
     tunnels.flush();
 
     plan.notes.extend(
-        setbacks
+        results
             .into_iter()
             .filter_map(Result::err)
             .map(|error| format!("{error:#}")),
@@ -142,7 +142,7 @@ fn share(
             filters: object.take("SGW_FILTERS")?,
         }),
         sockets,
-        slow: slow::Desk::new()?,
+        slow: slow::Mailbox::new()?,
         events,
         traced: Default::default(),
         attachment: Default::default(),
@@ -166,8 +166,8 @@ fn spawn_threads(shared: &Arc<Shared>, object: &mut Object) -> Result<Threads> {
         shared: Arc::clone(shared),
         handles: Vec::new(),
     };
-    let (complaints, received) = mpsc::sync_channel(paths::MOST_COMPLAINTS);
-    let slow_path = SlowPath::new(Arc::clone(shared), complaints);
+    let (error_indications, received) = mpsc::sync_channel(paths::MAX_ERROR_INDICATIONS);
+    let slow_path = SlowPath::new(Arc::clone(shared), error_indications);
     let downlink = object.take("SGW_DOWNLINK")?;
     threads.spawn("sgw-slow", move || slow_path.run(downlink))?;
     let supervised = Arc::clone(shared);
@@ -180,7 +180,7 @@ fn spawn_threads(shared: &Arc<Shared>, object: &mut Object) -> Result<Threads> {
 }
 
 /// Marks the maps as this gateway's. Returns the pools that it had and has no more.
-fn claim(shared: &Shared, owner: &Owner) -> Vec<ipnet::IpNet> {
+fn write_identity(shared: &Shared, owner: &Owner) -> Vec<ipnet::IpNet> {
     let (identity, state_dir) = (owner.identity(), &shared.settings.state_dir);
     shared.maps.meta().identity.set(identity);
     let record = Record::new(&shared.settings, identity.instance);

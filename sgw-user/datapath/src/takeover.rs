@@ -20,7 +20,7 @@ use crate::{
     tunnels::Tunnels,
 };
 
-pub struct Inheritance {
+pub struct Takeover {
     replaces_programs: bool,
     /// `None` also where the layout is not ours.
     old: Option<Maps>,
@@ -28,7 +28,7 @@ pub struct Inheritance {
     copied: Vec<(Teid, [u64; 2])>,
 }
 
-impl Inheritance {
+impl Takeover {
     /// Fills the new maps with the tunnels of `state`, beside the `previous` programs' maps.
     pub fn restore(
         previous: Option<&Running>,
@@ -36,17 +36,17 @@ impl Inheritance {
         state: &mut dyn Iterator<Item = Change>,
     ) -> Self {
         let known = previous.filter(|running| running.identity.layout == LAYOUT);
-        let mut inheritance = Self {
+        let mut takeover = Self {
             replaces_programs: previous.is_some(),
             old: known.and_then(|running| Maps::open(|name| running.map(name)).ok()),
             copied: Vec::new(),
         };
         for change in state {
             tunnels.apply(change.clone());
-            inheritance.compare(tunnels, &change);
+            takeover.compare(tunnels, &change);
         }
-        inheritance.take_owed_markers(tunnels);
-        inheritance
+        takeover.take_pending_markers(tunnels);
+        takeover
     }
 
     /// Compares a restored tunnel with the running one. They differ if the crash came between
@@ -75,14 +75,14 @@ impl Inheritance {
     }
 
     /// Takes on the markers of switches that were made.
-    fn take_owed_markers(&self, tunnels: &mut Tunnels) {
+    fn take_pending_markers(&self, tunnels: &mut Tunnels) {
         let Some(old) = &self.old else {
             return;
         };
-        for owed in &old.meta().owed {
+        for pending in old.meta().pending_markers() {
             let (route, teid) = (
-                Route(owed.route.load(SeqCst)),
-                Teid(owed.teid.load(SeqCst) as u32),
+                Route(pending.route.load(SeqCst)),
+                Teid(pending.teid.load(SeqCst) as u32),
             );
             if let Some(left) = endpoint(old, route)
                 && old
@@ -96,9 +96,9 @@ impl Inheritance {
 
     /// Once the new programs are attached: waits for the last packets of the old ones, which no
     /// End Marker may pass, and adds what they counted.
-    pub fn settle(self, shared: &Shared) {
+    pub fn finish(self, shared: &Shared) {
         if self.replaces_programs {
-            marker::outwait_all_cpus(shared.settings.end_marker_drain);
+            marker::wait_for_grace_period(shared.settings.end_marker_drain);
         }
         let Some(old) = self.old else {
             return;

@@ -19,7 +19,7 @@ use crate::{
     maps::{occupant, tag},
     marker::Markers,
     net::{Netlink, Resolver},
-    slow::Order,
+    slow::Command,
 };
 
 pub struct Tunnels {
@@ -27,7 +27,7 @@ pub struct Tunnels {
     pub markers: Markers,
     resolver: Resolver,
     /// For the slow path, at the next flush.
-    orders: Vec<Order>,
+    commands: Vec<Command>,
     traced: HashSet<Teid>,
 }
 
@@ -37,15 +37,15 @@ impl Tunnels {
             shared: Arc::clone(shared),
             markers: Markers::start(shared)?,
             resolver: Resolver(Netlink::route()?),
-            orders: Vec::new(),
+            commands: Vec::new(),
             traced: HashSet::new(),
         })
     }
 
     /// A hint that this tunnel is about to change.
-    pub fn expect(&self, teid: Teid) {
+    pub fn prefetch(&self, teid: Teid) {
         prefetch(self.shared.maps.slot(teid));
-        self.markers.expect(teid);
+        self.markers.prefetch(teid);
     }
 
     pub fn apply(&mut self, change: Change) {
@@ -53,9 +53,9 @@ impl Tunnels {
             Change::Set(teid, tunnel) => self.set(teid, &tunnel),
             Change::EndPath(teid) => self.end_path(teid),
             Change::Remove(teid) => self.remove(teid),
-            Change::DropBuffer(teid) => self.orders.push(Order::DropBuffer(teid)),
-            Change::KeepBuffer(teid, time) => self.orders.push(Order::KeepBuffer(teid, time)),
-            Change::Inject(teid, packet) => self.orders.push(Order::Inject(teid, packet)),
+            Change::DropBuffer(teid) => self.commands.push(Command::DropBuffer(teid)),
+            Change::KeepBuffer(teid, time) => self.commands.push(Command::KeepBuffer(teid, time)),
+            Change::Inject(teid, packet) => self.commands.push(Command::Inject(teid, packet)),
             Change::RemoveClassifier(selector) => lock(&self.shared.classifiers).remove(selector),
             Change::SetClassifier(selector, classifier) => {
                 if let Err(error) = lock(&self.shared.classifiers).set(selector, &classifier) {
@@ -67,8 +67,8 @@ impl Tunnels {
 
     pub fn flush(&mut self) {
         self.markers.flush();
-        if !self.orders.is_empty() {
-            self.shared.slow.post(self.orders.drain(..));
+        if !self.commands.is_empty() {
+            self.shared.slow.post(self.commands.drain(..));
         }
     }
 
@@ -80,18 +80,20 @@ impl Tunnels {
         let forwards = |route: Route| route.action() == common::Action::Forward;
         let moves = old.path() != new.path();
         if moves && forwards(new) {
-            self.markers.await_end_of(teid, new);
+            self.markers.wait_for_end_of_path(teid, new);
         }
         let ends_path = moves && tunnel.ends_old_path && forwards(old) && forwards(new);
         // Noted before the switch, so that no crash can come between the two unseen.
-        let owed = ends_path.then(|| self.markers.owe(teid, old)).flatten();
+        let pending = ends_path
+            .then(|| self.markers.add_pending(teid, old))
+            .flatten();
         slot.route.store(new.0, SeqCst);
         let tag = tag(slot);
-        if let Some(owed) = owed {
-            self.markers.schedule(owed, tag);
+        if let Some(pending) = pending {
+            self.markers.schedule(pending, tag);
         }
         if moves && tag.is_held() {
-            self.orders.push(Order::Rerouted(teid));
+            self.commands.push(Command::Rerouted(teid));
         }
         if self.shared.settings.late_error_indications
             && forwards(old)
@@ -132,7 +134,7 @@ impl Tunnels {
         };
         slot.route.store(0, SeqCst);
         if Tag(slot.tag.swap(0, SeqCst)).is_held() {
-            self.orders.push(Order::Rerouted(teid));
+            self.commands.push(Command::Rerouted(teid));
         }
         self.shared.tunnel_count.fetch_sub(1, Relaxed);
         self.release(old);
@@ -141,9 +143,9 @@ impl Tunnels {
     fn end_path(&mut self, teid: Teid) {
         if let Some((slot, route)) = self.shared.maps.tunnel(teid)
             && route.action() == common::Action::Forward
-            && let Some(owed) = self.markers.owe(teid, route)
+            && let Some(pending) = self.markers.add_pending(teid, route)
         {
-            self.markers.schedule(owed, tag(slot));
+            self.markers.schedule(pending, tag(slot));
         }
     }
 
@@ -156,8 +158,8 @@ impl Tunnels {
             true,
         );
         let route = Route::new(common::Action::Forward, peer, left.teid.0);
-        if let Some(owed) = self.markers.owe(teid, route) {
-            self.markers.schedule(owed, Tag(0));
+        if let Some(pending) = self.markers.add_pending(teid, route) {
+            self.markers.schedule(pending, Tag(0));
         }
         self.release(route);
     }

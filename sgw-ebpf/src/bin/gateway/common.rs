@@ -53,9 +53,9 @@ fn look_up<const DEFAULTS: bool>(frame: Frame) -> Option<u32> {
     let slot = maps::slot(bytes.be32(TEID))?;
     let counters = maps::counters(maps::cpu())?;
     let state = slot.tag.read() ^ u64::from(bytes.be32(TEID));
-    if state == counters.alone.read() {
+    if state == counters.owner_state().read() {
         forward::<DEFAULTS>(&bytes, slot, counters, true)
-    } else if state == Tag::SPREAD && may_share(counters) {
+    } else if state == Tag::MULTI_CPU && may_share(counters) {
         forward::<DEFAULTS>(&bytes, slot, counters, false)
     } else {
         None
@@ -67,7 +67,7 @@ fn forward<const DEFAULTS: bool>(
     bytes: &Bytes<HEADERS>,
     slot: &Slot,
     counters: &Counters,
-    alone: bool,
+    is_owner: bool,
 ) -> Option<u32> {
     let route = Route(slot.route.read());
     let (peer, hop) = maps::peer(route.plain_peer())?;
@@ -99,7 +99,7 @@ fn forward<const DEFAULTS: bool>(
     let user_length = u64::from(bytes.be16(GTP + 2));
     counters.packets.bump(1);
     counters.bytes.bump(user_length);
-    send::count(slot, alone, user_length);
+    send::count(slot, is_owner, user_length);
     Some(XDP_REDIRECT)
 }
 
@@ -114,7 +114,7 @@ fn source_port<const DEFAULTS: bool>(bytes: &Bytes<HEADERS>) -> u16 {
 /// Whether this CPU may take spread tunnels on the common path: fences must know of it.
 #[inline(always)]
 fn may_share(counters: &Counters) -> bool {
-    counters.carrier.read() != 0 && counters.alone.read() != Counters::GUARDED
+    counters.has_forwarded().read() != 0 && counters.owner_state().read() != Counters::GUARDED
 }
 
 /// Checks several fields with each comparison. `length` is the IP packet's, if it fills the frame.

@@ -89,7 +89,7 @@ fn encapsulate(frame: Frame, work: &mut Work, selector: &Selector) -> Step {
         return Err(verdict);
     }
     // Counted first: the slow path may count it off as soon as it is in the ring.
-    order::detour(work.teid, verdict);
+    order::count_punt(work.teid, verdict);
     if !copy::pass_up(frame, work) {
         return Err(DropReason::SlowPathFull.into());
     }

@@ -39,7 +39,7 @@ pub fn receive(frame: Frame, work: &mut Work) -> Step {
     if let Err(verdict) = result
         && verdict.is_slow()
     {
-        order::detour(work.teid, verdict);
+        order::count_punt(work.teid, verdict);
     }
     result
 }

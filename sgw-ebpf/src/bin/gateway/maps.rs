@@ -94,7 +94,7 @@ pub fn allowed(source: &Address, sides: u8) -> u8 {
 /// Whether the kernel must decide if cleartext from `source` is welcome.
 #[inline(always)]
 pub fn is_guarded(source: &Address) -> bool {
-    counters(cpu()).is_some_and(|counters| counters.alone.read() == Counters::GUARDED)
+    counters(cpu()).is_some_and(|counters| counters.owner_state().read() == Counters::GUARDED)
         && SGW_GUARDED.get(key(source)).is_some()
 }
 

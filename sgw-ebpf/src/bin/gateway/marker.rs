@@ -23,13 +23,13 @@ pub fn emit(frame: Frame, work: &mut Work) -> Step {
         .ok_or(Verdict::CONSUMED)?;
     let index = usize::from(trigger.get::<u16>(EthHdr::LEN));
     let is_last = trigger.get::<u8>(EthHdr::LEN + 2) != 0;
-    if index >= Meta::OWED {
+    if index >= Meta::PENDING_MARKERS {
         return Err(Verdict::CONSUMED);
     }
-    let owed = &maps::meta().ok_or(Verdict::CONSUMED)?.owed[index];
+    let pending = &maps::meta().ok_or(Verdict::CONSUMED)?.pending_markers()[index];
     work.is_trigger = true;
-    work.route = Route(owed.route.read());
-    work.teid = owed.teid.read() as u32;
+    work.route = Route(pending.route.read());
+    work.teid = pending.teid.read() as u32;
     let end = frame.linear_length();
     work.payload = Payload {
         start: end,
@@ -44,7 +44,7 @@ pub fn emit(frame: Frame, work: &mut Work) -> Step {
     // The route has no peer once the marker has left, and that peer is never ready.
     send::to_peer(frame, work).or(Err(Verdict::CONSUMED))?;
     if is_last {
-        owed.route.write(0);
+        pending.route.write(0);
     }
     if let Some(counters) = maps::counters(maps::cpu()) {
         counters.end_markers.bump(1);

@@ -12,11 +12,11 @@ use crate::{
 };
 
 /// How long packets follow one that had to take the slow path, which may never get there.
-const DETOUR_NS: u64 = 100_000_000;
+const PUNT_NS: u64 = 100_000_000;
 /// How much longer while the slow path is behind. It must not keep the tunnel for ever.
 const BACKLOG_NS: u64 = 1_000_000_000;
 /// Behind this many, a packet overtakes rather than overflow the slow path's queue.
-const LONGEST_DETOUR: u64 = 8192;
+const MAX_PUNTED: u64 = 8192;
 
 /// Sets the route of `work.teid`, or none. Fails if the packet must follow others up.
 #[inline(never)]
@@ -30,17 +30,17 @@ pub fn find_route(work: &mut Work) -> Step {
     if tag.is_held() && slow_path_runs(maps::now()) {
         return Err(SlowReason::Buffering.into());
     }
-    if tag.detoured() == 0 {
+    if tag.punted() == 0 {
         return Ok(());
     }
     let now = maps::now();
     let is_over = maps::meta().is_none_or(|meta| {
-        let until = meta.detour_until[index(work.teid)].read();
+        let until = meta.punt_until()[index(work.teid)].read();
         meta.caught_up.read().max(now.saturating_sub(BACKLOG_NS)) > until
     });
     if is_over || !slow_path_runs(now) {
-        slot.tag.atomic_and(!Tag::DETOURED);
-    } else if tag.detoured() < LONGEST_DETOUR {
+        slot.tag.atomic_and(!Tag::PUNTED);
+    } else if tag.punted() < MAX_PUNTED {
         return Err(SlowReason::KeepingOrder.into());
     }
     Ok(())
@@ -52,30 +52,30 @@ pub fn find_route(work: &mut Work) -> Step {
 fn claim(slot: &Slot, tag: Tag) {
     let cpu = maps::cpu();
     if let Some(counters) = maps::counters(cpu)
-        && counters.carrier.read() == 0
+        && counters.has_forwarded().read() == 0
     {
-        counters.carrier.replace(0, 1);
+        counters.has_forwarded().replace(0, 1);
     }
-    let mine = Tag::carried_by(cpu);
-    if tag.carrier() == mine || tag.carrier() == Tag::SPREAD {
+    let mine = Tag::owned_by(cpu);
+    if tag.owner() == mine || tag.owner() == Tag::MULTI_CPU {
         return;
     }
-    if tag.carrier() != 0 || !slot.tag.replace(tag.0, tag.0 | mine) {
-        slot.tag.atomic_or(Tag::SPREAD);
+    if tag.owner() != 0 || !slot.tag.replace(tag.0, tag.0 | mine) {
+        slot.tag.atomic_or(Tag::MULTI_CPU);
     }
 }
 
 /// Notes that a packet of the tunnel is on its way to the slow path, which counts it off again.
 #[inline(never)]
-pub fn detour(teid: u32, verdict: Verdict) {
+pub fn count_punt(teid: u32, verdict: Verdict) {
     let (Some((slot, tag)), Some(meta)) = (tunnel(teid), maps::meta()) else {
         return;
     };
     if verdict != SlowReason::KeepingOrder.into() {
-        meta.detour_until[index(teid)].write(maps::now() + DETOUR_NS);
+        meta.punt_until()[index(teid)].write(maps::now() + PUNT_NS);
     }
-    if tag.detoured() < 4 * LONGEST_DETOUR {
-        slot.tag.atomic_add(Tag::ONE_DETOURED);
+    if tag.punted() < 4 * MAX_PUNTED {
+        slot.tag.atomic_add(Tag::ONE_PUNTED);
     }
 }
 
@@ -93,5 +93,5 @@ fn tunnel(teid: u32) -> Option<(&'static Slot, Tag)> {
 
 #[inline(always)]
 fn index(teid: u32) -> usize {
-    teid as usize % Meta::DETOURS
+    teid as usize % Meta::PUNT_TIMERS
 }

@@ -199,7 +199,7 @@ pub fn done(frame: Frame, work: &Work) {
         counters.bytes.bump(length);
         count(
             slot,
-            Tag(slot.tag.read()).carrier() == Tag::carried_by(cpu),
+            Tag(slot.tag.read()).owner() == Tag::owned_by(cpu),
             length,
         );
     }
@@ -207,8 +207,8 @@ pub fn done(frame: Frame, work: &Work) {
 
 /// A CPU that carries the tunnel `alone` needs no locked instruction.
 #[inline(always)]
-pub fn count(slot: &Slot, alone: bool, length: u64) {
-    if alone {
+pub fn count(slot: &Slot, is_owner: bool, length: u64) {
+    if is_owner {
         slot.packets.bump(1);
         slot.bytes.bump(length);
     } else {

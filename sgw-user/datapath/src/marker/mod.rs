@@ -1,7 +1,7 @@
 //! Sends each End Marker behind the last packet on its path. `docs/architecture.md` has the
 //! argument; the choice of way is in [`Markers::schedule`].
 
-mod carriers;
+mod cpus;
 mod tap;
 
 use std::{
@@ -17,22 +17,22 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use carriers::Carriers;
-pub use carriers::outwait_all_cpus;
-use sgw_common::{Hop, Meta, Owed, Route, Tag};
+use cpus::CpuThreads;
+pub use cpus::wait_for_grace_period;
+use sgw_common::{Hop, Meta, PendingMarker, Route, Tag};
 use sgw_tunnel::prefetch;
 use sgw_wire::Teid;
 use tap::Tap;
 
-use crate::{Shared, XdpMode, net::Netlink, slow::Order};
+use crate::{Shared, XdpMode, net::Netlink, slow::Command};
 
-/// An entry of [`Meta::owed`].
+/// An entry of [`Meta::pending_markers`].
 #[derive(Debug, Clone, Copy)]
 pub struct Marker(u16);
 
 impl Marker {
-    pub fn entry(self, shared: &Shared) -> &Owed {
-        &shared.maps.meta().owed[usize::from(self.0)]
+    pub fn entry(self, shared: &Shared) -> &PendingMarker {
+        &shared.maps.meta().pending_markers()[usize::from(self.0)]
     }
 
     /// The path that it ends, while it is owed.
@@ -60,7 +60,7 @@ impl Emitter {
                 (1..=copies).for_each(|copy| tap.trigger(marker.0, copy == copies));
             }
             if marker.route(&self.shared).is_some() {
-                left.push(Order::Marker(*marker));
+                left.push(Command::Marker(*marker));
             }
         }
         if !left.is_empty() {
@@ -72,7 +72,7 @@ impl Emitter {
 /// The signalling thread's end.
 pub struct Markers {
     emitter: Arc<Emitter>,
-    carriers: Arc<Carriers>,
+    cpus: Arc<CpuThreads>,
     fenced: Sender<Vec<Marker>>,
     is_native: bool,
     next: u16,
@@ -90,16 +90,16 @@ impl Markers {
             shared: Arc::clone(shared),
             tap: OnceLock::new(),
         });
-        let carriers = Arc::new(Carriers::new(Arc::clone(&emitter)));
+        let cpus = Arc::new(CpuThreads::new(Arc::clone(&emitter)));
         let (fenced, batches) = mpsc::channel();
-        let (its_emitter, its_carriers) = (Arc::clone(&emitter), Arc::clone(&carriers));
-        let work = move || emit_behind_fences(&its_emitter, &its_carriers, &batches);
+        let (its_emitter, its_cpus) = (Arc::clone(&emitter), Arc::clone(&cpus));
+        let work = move || emit_behind_fences(&its_emitter, &its_cpus, &batches);
         thread::Builder::new()
             .name("sgw-fence".to_owned())
             .spawn(work)?;
         Ok(Self {
             emitter,
-            carriers,
+            cpus,
             fenced,
             is_native: false,
             next: 0,
@@ -125,17 +125,17 @@ impl Markers {
     }
 
     /// A hint that this tunnel is about to be switched.
-    pub fn expect(&self, teid: Teid) {
+    pub fn prefetch(&self, teid: Teid) {
         prefetch(&self.last[self.emitter.shared.maps.slot_index(teid)]);
     }
 
     /// Notes that `route` is to be ended. `None` if markers are turned off.
-    pub fn owe(&mut self, teid: Teid, route: Route) -> Option<Marker> {
+    pub fn add_pending(&mut self, teid: Teid, route: Route) -> Option<Marker> {
         if self.emitter.shared.settings.end_markers == 0 {
             return None;
         }
         let marker = Marker(self.next);
-        self.next = (self.next + 1) % Meta::OWED as u16;
+        self.next = (self.next + 1) % Meta::PENDING_MARKERS as u16;
         // With every entry in use, signalling slows down to the rate at which markers leave.
         self.wait_for(marker, Duration::from_secs(1));
         let shared = &self.emitter.shared;
@@ -154,7 +154,7 @@ impl Markers {
         // A socket's marker leaves from the slow path's thread, behind all that it sent.
         let slow_path_is_clear = !by_xdp || !shared.slow.may_have_packets_in_flight();
         let queue = match tag.cpu() {
-            None if tag.carrier() == 0 && slow_path_is_clear => &mut self.at_once,
+            None if tag.owner() == 0 && slow_path_is_clear => &mut self.at_once,
             Some(cpu) if self.is_native && by_xdp && slow_path_is_clear => {
                 self.by_cpu.entry(cpu).or_default()
             }
@@ -164,7 +164,7 @@ impl Markers {
     }
 
     /// Before a tunnel returns to a path that it just left, that path's marker must be out.
-    pub fn await_end_of(&mut self, teid: Teid, route: Route) {
+    pub fn wait_for_end_of_path(&mut self, teid: Teid, route: Route) {
         let shared = &self.emitter.shared;
         let marker = Marker(self.last[shared.maps.slot_index(teid)]);
         if marker
@@ -177,7 +177,7 @@ impl Markers {
 
     pub fn flush(&mut self) {
         while let Some((cpu, markers)) = self.by_cpu.pop_first() {
-            if let Err(markers) = self.carriers.emit_on(cpu, markers) {
+            if let Err(markers) = self.cpus.emit_on(cpu, markers) {
                 self.behind_fences.extend(markers);
             }
         }
@@ -205,7 +205,7 @@ impl Drop for Markers {
     fn drop(&mut self) {
         if self.emitter.shared.attachment.get().is_some() {
             let deadline = Instant::now() + Duration::from_secs(1);
-            for index in 0..Meta::OWED as u16 {
+            for index in 0..Meta::PENDING_MARKERS as u16 {
                 self.wait_for(
                     Marker(index),
                     deadline.saturating_duration_since(Instant::now()),
@@ -216,14 +216,14 @@ impl Drop for Markers {
 }
 
 /// For markers that cannot join the one queue that their bearer used. All that wait share a round.
-fn emit_behind_fences(emitter: &Emitter, carriers: &Carriers, batches: &Receiver<Vec<Marker>>) {
-    carriers::hurry();
+fn emit_behind_fences(emitter: &Emitter, cpus: &CpuThreads, batches: &Receiver<Vec<Marker>>) {
+    cpus::raise_priority();
     while let Ok(mut markers) = batches.recv() {
         markers.extend(batches.try_iter().flatten());
-        emitter.shared.slow.outwait_batch();
-        carriers.fence();
+        emitter.shared.slow.wait_for_batch();
+        cpus.fence();
         thread::sleep(emitter.shared.settings.end_marker_drain);
-        carriers.fence();
+        cpus.fence();
         emitter.emit(&markers);
     }
 }

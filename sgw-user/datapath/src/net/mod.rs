@@ -12,5 +12,5 @@ mod xfrm;
 pub use features::Features;
 pub use links::{Kind, Link, Network};
 pub use netlink::Netlink;
-pub use route::{Exit, Resolver, Way};
+pub use route::{Exit, Resolution, Resolver};
 pub use watch::Watch;

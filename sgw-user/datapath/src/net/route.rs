@@ -16,7 +16,7 @@ use super::{Kind, Link, Netlink, Network};
 
 /// What is known of the way to a peer.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Way {
+pub struct Resolution {
     /// The device that the route names.
     pub device: Option<u32>,
     pub next_hop: Option<IpAddr>,
@@ -34,7 +34,7 @@ pub struct Exit {
     pub mtu: u32,
 }
 
-impl Way {
+impl Resolution {
     pub const UNKNOWN: Self = Self {
         device: None,
         next_hop: None,
@@ -47,13 +47,13 @@ pub struct Resolver(pub Netlink);
 
 impl Resolver {
     /// It also has the kernel find or confirm the neighbour: traffic that XDP forwards does not.
-    pub fn resolve(&mut self, network: &Network, source: IpAddr, peer: IpAddr) -> Way {
-        let mut way = Way::UNKNOWN;
-        way.exit = self.follow(network, source, peer, &mut way);
+    pub fn resolve(&mut self, network: &Network, source: IpAddr, peer: IpAddr) -> Resolution {
+        let mut resolution = Resolution::UNKNOWN;
+        resolution.exit = self.follow(network, source, peer, &mut resolution);
         if network.has_ipsec(source, peer) {
-            way.exit = Err(SlowReason::Ipsec);
+            resolution.exit = Err(SlowReason::Ipsec);
         }
-        way
+        resolution
     }
 
     fn follow(
@@ -61,22 +61,22 @@ impl Resolver {
         network: &Network,
         source: IpAddr,
         peer: IpAddr,
-        way: &mut Way,
+        resolution: &mut Resolution,
     ) -> Result<Exit, SlowReason> {
         let route = self.route(Some(source), peer).ok_or(SlowReason::NoRoute)?;
-        way.device = Some(route.device);
+        resolution.device = Some(route.device);
         match route.kind {
             RouteType::Unicast => {}
             RouteType::Local if !peer.is_unspecified() => return Err(SlowReason::Loopback),
             _ => return Err(SlowReason::NoRoute),
         }
-        let next_hop = *way.next_hop.insert(route.gateway.unwrap_or(peer));
+        let next_hop = *resolution.next_hop.insert(route.gateway.unwrap_or(peer));
         let link = network.links.get(&route.device).ok_or(SlowReason::Device)?;
         if link.kind == Kind::Other || route.encapsulates {
             return Err(SlowReason::Device);
         }
-        way.mac = self.neighbour(link.index, next_hop);
-        let mac = way.mac.ok_or(SlowReason::Neighbour)?;
+        resolution.mac = self.neighbour(link.index, next_hop);
+        let mac = resolution.mac.ok_or(SlowReason::Neighbour)?;
         let mut exit = self.exit(
             network,
             link,

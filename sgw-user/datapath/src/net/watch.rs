@@ -30,7 +30,7 @@ const ROUTE_GROUPS: [u32; 9] = [
 
 /// What may have changed.
 #[derive(Default)]
-pub struct News {
+pub struct NetlinkEvents {
     pub everything: bool,
     pub neighbours: HashSet<IpAddr>,
 }
@@ -52,24 +52,24 @@ impl Watch {
     }
 
     /// Takes what has come, without waiting.
-    pub fn news(&self) -> News {
-        let (mut news, mut buffer) = (News::default(), Vec::with_capacity(1 << 16));
+    pub fn events(&self) -> NetlinkEvents {
+        let (mut events, mut buffer) = (NetlinkEvents::default(), Vec::with_capacity(1 << 16));
         for (i, socket) in self.0.iter().enumerate() {
             for _ in 0..4096 {
                 buffer.clear();
                 match socket.recv(&mut buffer, libc::MSG_DONTWAIT) {
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                    Ok(_) if i == 0 => news.add(&buffer),
+                    Ok(_) if i == 0 => events.add(&buffer),
                     // An error means that notifications were lost.
-                    _ => news.everything = true,
+                    _ => events.everything = true,
                 }
             }
         }
-        news
+        events
     }
 }
 
-impl News {
+impl NetlinkEvents {
     fn add(&mut self, datagram: &[u8]) {
         for (_, message) in netlink::messages(datagram) {
             let neighbour = match netlink::decode(message) {

@@ -94,11 +94,11 @@ impl Buffers {
         message: &[u8],
         tos: u8,
     ) -> (bool, Result<(), DropReason>) {
-        let is_news = self
+        let is_new = self
             .by_tunnel
             .get(&teid)
             .is_none_or(|buffer| buffer.cause != cause);
-        if is_news {
+        if is_new {
             let packets = self.take(teid);
             self.insert(teid, cause, limits, packets);
         }
@@ -109,7 +109,7 @@ impl Buffers {
             buffer.bytes += bytes;
             self.usage.change(cause, 1, bytes as isize);
         }
-        (is_news, kept)
+        (is_new, kept)
     }
 
     /// A new cause starts its own time limit. False if the tunnel has no buffer.

@@ -8,23 +8,27 @@ use sgw_common::{Action, DropReason, Route, SlowReason, Tag};
 use sgw_tunnel::Event;
 use sgw_wire::Teid;
 
-use super::{SlowPath, buffers::Cause, outbox::Passage};
+use super::{SlowPath, buffers::Cause, outbox::PacketContext};
 use crate::{lock, maps::tag, peers::slow_reason};
 
 impl SlowPath {
     /// Keeps the message if it must wait, and says so. Otherwise what has waited goes first.
-    pub(super) fn hold(&mut self, passage: Passage, message: &[u8]) -> Result<bool, DropReason> {
-        let (shared, teid) = (&self.shared, passage.teid);
-        let Some(cause) = self.cause(passage.route) else {
+    pub(super) fn hold(
+        &mut self,
+        context: PacketContext,
+        message: &[u8],
+    ) -> Result<bool, DropReason> {
+        let (shared, teid) = (&self.shared, context.teid);
+        let Some(cause) = self.cause(context.route) else {
             if tag(shared.maps.slot(teid)).is_held() {
                 self.release(teid);
             }
             return Ok(false);
         };
         let limits = &shared.settings.buffers;
-        let (is_news, kept) =
-            lock(&shared.slow.buffers).push(teid, cause, limits, message, passage.tos);
-        if is_news {
+        let (is_new, kept) =
+            lock(&shared.slow.buffers).push(teid, cause, limits, message, context.tos);
+        if is_new {
             // A switch writes the route and then reads the tag. If it missed this, we see its route.
             shared.maps.slot(teid).tag.fetch_or(Tag::HELD, SeqCst);
             self.review(teid);
@@ -72,7 +76,7 @@ impl SlowPath {
                 },
             );
         }
-        self.settle();
+        self.return_to_xdp();
     }
 
     pub(super) fn drop_buffer(&mut self, teid: Teid, reason: DropReason) {

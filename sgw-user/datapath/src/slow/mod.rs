@@ -3,9 +3,9 @@
 
 mod batch;
 mod buffers;
-mod desk;
 mod hold;
 mod inner;
+mod mailbox;
 mod outbox;
 mod plain;
 mod relay;
@@ -20,7 +20,7 @@ use std::{
 
 use aya::maps::{MapData, RingBuf};
 use batch::Inbox;
-pub use desk::{Desk, Order};
+pub use mailbox::{Command, Mailbox};
 use outbox::Outbox;
 use sgw_common::{DropReason, Tag};
 use sgw_tunnel::Endpoint;
@@ -35,9 +35,9 @@ const HEARTBEAT: Duration = Duration::from_millis(100);
 pub struct SlowPath {
     shared: Arc<Shared>,
     outbox: Outbox,
-    complaints: SyncSender<Endpoint>,
+    error_indications: SyncSender<Endpoint>,
     /// When the rate limit on our own complaints will have recovered in full.
-    limit_recovers: Instant,
+    bucket_full_at: Instant,
     /// Tunnels to settle once this batch is sent: one for each packet that came up, and those
     /// whose buffers were emptied.
     arrived: Vec<Teid>,
@@ -45,12 +45,12 @@ pub struct SlowPath {
 }
 
 impl SlowPath {
-    pub fn new(shared: Arc<Shared>, complaints: SyncSender<Endpoint>) -> Self {
+    pub fn new(shared: Arc<Shared>, error_indications: SyncSender<Endpoint>) -> Self {
         Self {
             shared,
             outbox: Outbox::default(),
-            complaints,
-            limit_recovers: Instant::now(),
+            error_indications,
+            bucket_full_at: Instant::now(),
             arrived: Vec::new(),
             emptied: Vec::new(),
         }
@@ -88,8 +88,8 @@ impl SlowPath {
     fn batch(&mut self, inbox: &mut Inbox, downlink: &mut RingBuf<MapData>) -> bool {
         let shared = Arc::clone(&self.shared);
         shared.slow.begin_batch();
-        for order in shared.slow.take_orders() {
-            self.obey(order);
+        for command in shared.slow.take_commands() {
+            self.handle(command);
         }
         let mut most = 0;
         for own in shared.sockets.all() {
@@ -112,34 +112,33 @@ impl SlowPath {
         }
         let forwarded = self.outbox.send(&shared);
         shared.slow.end_batch(forwarded);
-        self.settle();
+        self.return_to_xdp();
         if most < batch::SIZE {
             shared.maps.meta().caught_up.store(monotonic_now(), SeqCst);
         }
         most == batch::SIZE
     }
 
-    fn obey(&mut self, order: Order) {
-        match order {
-            Order::Rerouted(teid) => self.review(teid),
-            Order::Resolved => self.review_awaiting(),
-            Order::DropBuffer(teid) => self.drop_buffer(teid, DropReason::BufferDropped),
-            Order::KeepBuffer(teid, time) => {
+    fn handle(&mut self, command: Command) {
+        match command {
+            Command::Rerouted(teid) => self.review(teid),
+            Command::Resolved => self.review_awaiting(),
+            Command::DropBuffer(teid) => self.drop_buffer(teid, DropReason::BufferDropped),
+            Command::KeepBuffer(teid, time) => {
                 super::lock(&self.shared.slow.buffers).keep(teid, time)
             }
-            Order::Inject(teid, packet) => self.route(teid, &gtpu::g_pdu(teid, &packet), 0),
-            Order::Marker(marker) => self.send_marker(marker),
+            Command::Inject(teid, packet) => self.route(teid, &gtpu::g_pdu(teid, &packet), 0),
+            Command::Marker(marker) => self.send_marker(marker),
         }
     }
 
     /// Lets XDP carry on with the tunnels whose packets have left.
-    fn settle(&mut self) {
+    fn return_to_xdp(&mut self) {
         let maps = &self.shared.maps;
         for teid in self.arrived.drain(..) {
             // XDP has not counted what came by loopback, so the count may be zero already.
             let _ = maps.slot(teid).tag.try_update(SeqCst, SeqCst, |tag| {
-                (Tag(tag).teid() == teid.0 && Tag(tag).detoured() > 0)
-                    .then(|| tag - Tag::ONE_DETOURED)
+                (Tag(tag).teid() == teid.0 && Tag(tag).punted() > 0).then(|| tag - Tag::ONE_PUNTED)
             });
         }
         for teid in self.emptied.drain(..) {

@@ -18,7 +18,7 @@ const GRE_KEYED: [u8; 2] = [0x20, 0];
 
 /// A socket, with the position of its address.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Door {
+enum EgressSocket {
     Udp(usize),
     AnyPort(usize),
     Gre(usize),
@@ -27,7 +27,7 @@ enum Door {
 
 /// What to count once it is sent.
 #[derive(Clone, Copy)]
-pub enum Cargo {
+pub enum Content {
     /// A user's packet of this length.
     User(usize),
     RelayedMarker,
@@ -37,18 +37,18 @@ pub enum Cargo {
 
 /// A packet, the tunnel that it came by, and that tunnel's route when it was read.
 #[derive(Clone, Copy)]
-pub struct Passage {
+pub struct PacketContext {
     pub teid: Teid,
     pub route: Route,
     pub tos: u8,
-    pub cargo: Cargo,
+    pub content: Content,
 }
 
 struct Outgoing {
-    door: Door,
+    egress: EgressSocket,
     to: Option<SockAddr>,
     bytes: Range<usize>,
-    passage: Passage,
+    context: PacketContext,
 }
 
 #[derive(Default)]
@@ -62,16 +62,16 @@ impl Outbox {
     pub fn gtp(
         &mut self,
         shared: &Shared,
-        passage: Passage,
+        context: PacketContext,
         message: &[u8],
     ) -> Result<(), DropReason> {
-        let (own, from, to) = ends(shared, passage.route)?;
+        let (own, from, to) = ends(shared, context.route)?;
         // An IPsec policy may name the ports, which only a UDP socket shows to it.
-        let reason = slow_reason(&shared.maps.hop(passage.route));
+        let reason = slow_reason(&shared.maps.hop(context.route));
         let any_port = shared.sockets.all()[own].any_port.is_some()
             && !matches!(reason, Some(SlowReason::Ipsec | SlowReason::Loopback));
         let port = if any_port {
-            source_port(passage.teid.0)
+            source_port(context.teid.0)
         } else {
             gtpu::PORT
         };
@@ -86,10 +86,10 @@ impl Outbox {
         }
         let gtp = self.bytes.len();
         self.bytes.extend(message);
-        gtpu::set_teid(&mut self.bytes[gtp..], Teid(passage.route.value()));
+        gtpu::set_teid(&mut self.bytes[gtp..], Teid(context.route.value()));
         trace::udp(
             shared,
-            passage,
+            context,
             true,
             (from, port).into(),
             to,
@@ -98,13 +98,18 @@ impl Outbox {
         if any_port {
             let addresses = Address::from(from).sum() + Address::from(to).sum();
             inner::set_checksum(&mut self.bytes[start..], addresses, libc::IPPROTO_UDP as u8);
-            self.push(Door::AnyPort(own), Some((to, 0).into()), start, passage);
+            self.push(
+                EgressSocket::AnyPort(own),
+                Some((to, 0).into()),
+                start,
+                context,
+            );
         } else {
             self.push(
-                Door::Udp(own),
+                EgressSocket::Udp(own),
                 Some((to, gtpu::PORT).into()),
                 start,
-                passage,
+                context,
             );
         }
         Ok(())
@@ -114,18 +119,18 @@ impl Outbox {
     pub fn gre(
         &mut self,
         shared: &Shared,
-        passage: Passage,
+        context: PacketContext,
         packet: &[u8],
     ) -> Result<(), DropReason> {
-        let (own, from, to) = ends(shared, passage.route)?;
-        let (start, key) = (self.bytes.len(), passage.route.value().to_be_bytes());
+        let (own, from, to) = ends(shared, context.route)?;
+        let (start, key) = (self.bytes.len(), context.route.value().to_be_bytes());
         self.bytes.extend(
             [&GRE_KEYED[..], &inner::ether_type(packet), &key, packet]
                 .into_iter()
                 .flatten(),
         );
-        trace::gre(shared, passage, from, to, &self.bytes[start..]);
-        self.push(Door::Gre(own), Some((to, 0).into()), start, passage);
+        trace::gre(shared, context, from, to, &self.bytes[start..]);
+        self.push(EgressSocket::Gre(own), Some((to, 0).into()), start, context);
         Ok(())
     }
 
@@ -133,7 +138,7 @@ impl Outbox {
     pub fn plain(
         &mut self,
         shared: &Shared,
-        passage: Passage,
+        context: PacketContext,
         packet: &[u8],
     ) -> Result<(), DropReason> {
         let (_, macs) = shared
@@ -147,30 +152,36 @@ impl Outbox {
                 .into_iter()
                 .flatten(),
         );
-        trace::plain(shared, passage, true, packet);
-        self.push(Door::Breakout, None, start, passage);
+        trace::plain(shared, context, true, packet);
+        self.push(EgressSocket::Breakout, None, start, context);
         Ok(())
     }
 
-    fn push(&mut self, door: Door, to: Option<SocketAddr>, start: usize, passage: Passage) {
+    fn push(
+        &mut self,
+        egress: EgressSocket,
+        to: Option<SocketAddr>,
+        start: usize,
+        context: PacketContext,
+    ) {
         let (to, bytes) = (to.map(SockAddr::from), start..self.bytes.len());
         self.queue.push(Outgoing {
-            door,
+            egress,
             to,
             bytes,
-            passage,
+            context,
         });
     }
 
     /// Sends and counts everything, and says whether any of it was a user's packet.
     pub fn send(&mut self, shared: &Shared) -> bool {
         // The sort is stable, and packets for one peer share a door.
-        self.queue.sort_by_key(|packet| packet.door.rank());
-        for mut run in self.queue.chunk_by(|a, b| a.door == b.door) {
-            let socket = run[0].door.socket(&shared.sockets);
+        self.queue.sort_by_key(|packet| packet.egress.rank());
+        for mut run in self.queue.chunk_by(|a, b| a.egress == b.egress) {
+            let socket = run[0].egress.socket(&shared.sockets);
             while !run.is_empty() {
                 let datagrams = run.iter().map(|packet| {
-                    let tos = packet.passage.route.tos(packet.passage.tos);
+                    let tos = packet.context.route.tos(packet.context.tos);
                     (&self.bytes[packet.bytes.clone()], packet.to.as_ref(), tos)
                 });
                 let sent = socket.map_or(Err(ErrorKind::Unsupported.into()), |socket| {
@@ -178,14 +189,14 @@ impl Outbox {
                 });
                 let (done, rest) = run.split_at(sent.as_ref().map_or(1, |count| *count));
                 done.iter()
-                    .for_each(|packet| account(shared, packet.passage, sent.as_ref().err()));
+                    .for_each(|packet| account(shared, packet.context, sent.as_ref().err()));
                 run = rest;
             }
         }
         let forwarded = self
             .queue
             .iter()
-            .any(|packet| matches!(packet.passage.cargo, Cargo::User(_)));
+            .any(|packet| matches!(packet.context.content, Content::User(_)));
         self.queue.clear();
         self.bytes.clear();
         self.bytes.shrink_to(1 << 20);
@@ -193,7 +204,7 @@ impl Outbox {
     }
 }
 
-impl Door {
+impl EgressSocket {
     fn rank(self) -> usize {
         match self {
             Self::Udp(own) | Self::AnyPort(own) | Self::Gre(own) => own,
@@ -227,9 +238,9 @@ fn ends(shared: &Shared, route: Route) -> Result<(usize, IpAddr, IpAddr), DropRe
     Ok((own.ok_or(DropReason::NoRoute)?, from, to))
 }
 
-fn account(shared: &Shared, passage: Passage, error: Option<&io::Error>) {
+fn account(shared: &Shared, context: PacketContext, error: Option<&io::Error>) {
     let (maps, totals) = (&shared.maps, shared.maps.slow_row());
-    match (error.map(io::Error::kind), passage.cargo) {
+    match (error.map(io::Error::kind), context.content) {
         (
             Some(
                 ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable | ErrorKind::NetworkDown,
@@ -239,18 +250,18 @@ fn account(shared: &Shared, passage: Passage, error: Option<&io::Error>) {
             maps.count_drops(DropReason::NoRoute, 1);
         }
         (Some(_), _) => maps.count_drops(DropReason::SendFailed, 1),
-        (None, Cargo::User(length)) => {
+        (None, Content::User(length)) => {
             add(&totals.packets, 1);
             add(&totals.bytes, length as u64);
-            if let Some((slot, _)) = maps.tunnel(passage.teid) {
+            if let Some((slot, _)) = maps.tunnel(context.teid) {
                 add(&slot.packets, 1);
                 add(&slot.bytes, length as u64);
             }
         }
-        (None, Cargo::Marker(_)) => add(&totals.end_markers, 1),
-        (None, Cargo::RelayedMarker) => {}
+        (None, Content::Marker(_)) => add(&totals.end_markers, 1),
+        (None, Content::RelayedMarker) => {}
     }
-    if let Cargo::Marker(Some(marker)) = passage.cargo {
+    if let Content::Marker(Some(marker)) = context.content {
         marker.entry(shared).route.store(0, SeqCst);
     }
 }

@@ -10,7 +10,7 @@ use super::{
     SlowPath,
     batch::Datagram,
     inner::Inner,
-    outbox::{Cargo, Passage},
+    outbox::{Content, PacketContext},
     trace,
 };
 use crate::lock;
@@ -23,18 +23,18 @@ impl SlowPath {
     /// Sends uplink on without its GTP-U header.
     pub(super) fn decapsulate(
         &mut self,
-        passage: Passage,
+        context: PacketContext,
         payload: &[u8],
     ) -> Result<(), DropReason> {
         let (shared, inner) = (&self.shared, Inner::parse(payload)?);
         if inner.is_router_solicitation() {
-            (shared.events)(Event::RouterSolicitation(passage.teid));
+            (shared.events)(Event::RouterSolicitation(context.teid));
             return Ok(());
         }
-        if passage.route.action() == Action::Gre {
-            return self.outbox.gre(shared, passage, inner.bytes);
+        if context.route.action() == Action::Gre {
+            return self.outbox.gre(shared, context, inner.bytes);
         }
-        if lock(&shared.classifiers).pdn(inner.sender()) != Some(passage.route.value()) {
+        if lock(&shared.classifiers).pdn(inner.sender()) != Some(context.route.value()) {
             return Err(DropReason::ForgedSource);
         }
         let signalling = shared
@@ -48,20 +48,20 @@ impl SlowPath {
         {
             return Err(DropReason::ProtectedAddress);
         }
-        self.outbox.plain(shared, passage, inner.bytes)
+        self.outbox.plain(shared, context, inner.bytes)
     }
 
     /// Puts a user's packet into its downlink tunnel.
     pub(super) fn encapsulate(&mut self, teid: Teid, packet: &[u8], tos: u8) {
         if let Some((_, route)) = self.shared.maps.tunnel(teid) {
-            let cargo = Cargo::User(packet.len());
+            let content = Content::User(packet.len());
             trace::plain(
                 &self.shared,
-                Passage {
+                PacketContext {
                     teid,
                     route,
                     tos,
-                    cargo,
+                    content,
                 },
                 false,
                 packet,

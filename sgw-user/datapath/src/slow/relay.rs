@@ -16,7 +16,7 @@ use sgw_wire::{
 use super::{
     SlowPath,
     batch::Datagram,
-    outbox::{Cargo, Passage},
+    outbox::{Content, PacketContext},
     trace,
 };
 use crate::{maps::add, marker::Marker, paths};
@@ -63,7 +63,7 @@ impl SlowPath {
                     .errored_tunnel()
                     .filter(|(_, address)| *address == from.ip());
                 let (teid, address) = errored.ok_or(DropReason::StrayErrorIndication)?;
-                let queued = self.complaints.try_send(Endpoint { address, teid });
+                let queued = self.error_indications.try_send(Endpoint { address, teid });
                 queued.or(Err(DropReason::SlowPathFull))?;
             }
             // The gateway adds no extension header, so it has none to leave out.
@@ -89,8 +89,8 @@ impl SlowPath {
             return Err(DropReason::Loop);
         }
         let Some((_, route)) = self.shared.maps.tunnel(teid) else {
-            let complaint = || gtpu::error_indication(teid, own, from.port());
-            if !is_marker && teid != Teid(0) && self.complain(own, from.ip(), complaint) {
+            let indication = || gtpu::error_indication(teid, own, from.port());
+            if !is_marker && teid != Teid(0) && self.send_rate_limited(own, from.ip(), indication) {
                 add(&self.shared.maps.slow_row().error_indications_sent, 1);
             }
             return Err(unknown(is_marker));
@@ -105,7 +105,7 @@ impl SlowPath {
         }
         trace::udp(
             &self.shared,
-            passage(teid, route, datagram.tos, packet),
+            packet_context(teid, route, datagram.tos, packet),
             false,
             from,
             own,
@@ -118,21 +118,26 @@ impl SlowPath {
             extension::stops_relay
         };
         if packet.extensions().any(|(kind, _)| stops(kind)) {
-            self.complain(own, from.ip(), gtpu::supported_extension_headers);
+            self.send_rate_limited(own, from.ip(), gtpu::supported_extension_headers);
             return Err(DropReason::UnsupportedExtension);
         }
         self.follow(teid, packet, datagram.tos)
     }
 
     /// Sends a message to the peer's port 2152 (4.4.2), within the rate limit.
-    fn complain(&mut self, own: IpAddr, peer: IpAddr, message: impl FnOnce() -> Vec<u8>) -> bool {
+    fn send_rate_limited(
+        &mut self,
+        own: IpAddr,
+        peer: IpAddr,
+        message: impl FnOnce() -> Vec<u8>,
+    ) -> bool {
         let (now, second) = (Instant::now(), Duration::from_secs(1));
         let cost = second.checked_div(self.shared.settings.error_indication_rate);
-        let recovers = cost.map(|cost| self.limit_recovers.max(now) + cost);
-        let Some(recovers) = recovers.filter(|recovers| *recovers <= now + second) else {
+        let full_at = cost.map(|cost| self.bucket_full_at.max(now) + cost);
+        let Some(full_at) = full_at.filter(|full_at| *full_at <= now + second) else {
             return false;
         };
-        self.limit_recovers = recovers;
+        self.bucket_full_at = full_at;
         self.shared
             .sockets
             .send_signalling(own, SocketAddr::new(peer, gtpu::PORT), &message());
@@ -156,7 +161,7 @@ impl SlowPath {
                 return Err(DropReason::StrayEndMarker);
             }
             if route.action() != Action::Forward || !self.leads_to_us(route) {
-                return self.pass(passage(teid, route, tos, packet), packet);
+                return self.pass(packet_context(teid, route, tos, packet), packet);
             }
             add(&slot.packets, (!is_marker).into());
             add(&slot.bytes, packet.payload().len() as u64);
@@ -165,13 +170,13 @@ impl SlowPath {
         Err(DropReason::Loop)
     }
 
-    fn pass(&mut self, passage: Passage, packet: &Packet<'_>) -> Result<(), DropReason> {
-        if self.hold(passage, packet.bytes())? {
+    fn pass(&mut self, context: PacketContext, packet: &Packet<'_>) -> Result<(), DropReason> {
+        if self.hold(context, packet.bytes())? {
             return Ok(());
         }
-        match passage.route.action() {
-            Action::Forward => self.outbox.gtp(&self.shared, passage, packet.bytes()),
-            Action::Decapsulate | Action::Gre => self.decapsulate(passage, packet.payload()),
+        match context.route.action() {
+            Action::Forward => self.outbox.gtp(&self.shared, context, packet.bytes()),
+            Action::Decapsulate | Action::Gre => self.decapsulate(context, packet.payload()),
             _ => Err(DropReason::Discarded),
         }
     }
@@ -185,17 +190,17 @@ impl SlowPath {
         let (message, copies) = (gtpu::end_marker(next), self.shared.settings.end_markers);
         let mut is_queued = false;
         for copy in 1..=copies {
-            let cargo = Cargo::Marker((copy == copies).then_some(marker));
+            let content = Content::Marker((copy == copies).then_some(marker));
             if self.leads_to_us(route) {
                 self.route(next, &message, 0);
             } else {
                 let queued = self.outbox.gtp(
                     &self.shared,
-                    Passage {
+                    PacketContext {
                         teid,
                         route,
                         tos: 0,
-                        cargo,
+                        content,
                     },
                     &message,
                 );
@@ -215,16 +220,16 @@ impl SlowPath {
     }
 }
 
-fn passage(teid: Teid, route: Route, tos: u8, packet: &Packet<'_>) -> Passage {
-    let cargo = match packet.kind() {
-        kind::END_MARKER => Cargo::RelayedMarker,
-        _ => Cargo::User(packet.payload().len()),
+fn packet_context(teid: Teid, route: Route, tos: u8, packet: &Packet<'_>) -> PacketContext {
+    let content = match packet.kind() {
+        kind::END_MARKER => Content::RelayedMarker,
+        _ => Content::User(packet.payload().len()),
     };
-    Passage {
+    PacketContext {
         teid,
         route,
         tos,
-        cargo,
+        content,
     }
 }
 

@@ -20,7 +20,7 @@ const BUFFER: c_int = 32 << 20;
 const UDP_NO_CHECK6_RX: c_int = 102;
 
 /// The sockets on one of our addresses.
-pub struct Own {
+pub struct AddressSockets {
     pub address: IpAddr,
     pub udp: Socket,
     /// Sends UDP from any port, so that a bearer keeps the one that it has in XDP.
@@ -29,7 +29,7 @@ pub struct Own {
 }
 
 pub struct Sockets {
-    own: Vec<Own>,
+    own: Vec<AddressSockets>,
     /// Sends frames into the breakout device, with the MAC addresses for them.
     pub breakout: Option<(Socket, [[u8; 6]; 2])>,
 }
@@ -43,7 +43,7 @@ impl Sockets {
             let has_gre = settings.gre && settings.is_own(Side::Core, address);
             let gre = has_gre.then(|| open(address, Type::RAW, libc::IPPROTO_GRE, 0).ok());
             let (any_port, gre) = (any_port.flatten(), gre.flatten());
-            Ok(Own {
+            Ok(AddressSockets {
                 address,
                 udp,
                 any_port,
@@ -69,7 +69,7 @@ impl Sockets {
         Ok(())
     }
 
-    pub fn all(&self) -> &[Own] {
+    pub fn all(&self) -> &[AddressSockets] {
         &self.own
     }
 

@@ -9,20 +9,20 @@ use etherparse::{IpHeaders, IpNumber, PacketBuilder, PacketBuilderStep};
 use sgw_common::Route;
 use sgw_wire::gtpu;
 
-use super::{inner, outbox::Passage};
+use super::{inner, outbox::PacketContext};
 use crate::{Shared, TracedFrame};
 
 const MACS: [[u8; 6]; 2] = [[2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 2]];
 
 pub fn udp(
     shared: &Shared,
-    passage: Passage,
+    context: PacketContext,
     outbound: bool,
     from: SocketAddr,
     to: IpAddr,
     message: &[u8],
 ) {
-    emit(shared, passage, outbound, |frame| {
+    emit(shared, context, outbound, |frame| {
         ip(from.ip(), to)?
             .udp(from.port(), gtpu::PORT)
             .write(frame, message)
@@ -30,14 +30,14 @@ pub fn udp(
     });
 }
 
-pub fn gre(shared: &Shared, passage: Passage, from: IpAddr, to: IpAddr, packet: &[u8]) {
-    emit(shared, passage, true, |frame| {
+pub fn gre(shared: &Shared, context: PacketContext, from: IpAddr, to: IpAddr, packet: &[u8]) {
+    emit(shared, context, true, |frame| {
         ip(from, to)?.write(frame, IpNumber::GRE, packet).ok()
     });
 }
 
-pub fn plain(shared: &Shared, passage: Passage, outbound: bool, packet: &[u8]) {
-    emit(shared, passage, outbound, |frame| {
+pub fn plain(shared: &Shared, context: PacketContext, outbound: bool, packet: &[u8]) {
+    emit(shared, context, outbound, |frame| {
         *frame = [MACS.as_flattened(), &inner::ether_type(packet), packet].concat();
         Some(())
     });
@@ -54,18 +54,18 @@ fn ip(from: IpAddr, to: IpAddr) -> Option<PacketBuilderStep<IpHeaders>> {
 
 fn emit(
     shared: &Shared,
-    passage: Passage,
+    context: PacketContext,
     outbound: bool,
     build: impl FnOnce(&mut Vec<u8>) -> Option<()>,
 ) {
     let mut bytes = Vec::new();
-    if passage.route.has(Route::TRACED)
+    if context.route.has(Route::TRACED)
         && let Some(sink) = shared.traced.get()
         && build(&mut bytes).is_some()
     {
         let (time, original_length) = (SystemTime::now(), bytes.len() as u32);
         sink(
-            passage.teid,
+            context.teid,
             TracedFrame {
                 time,
                 outbound,

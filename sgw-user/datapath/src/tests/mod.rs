@@ -133,7 +133,7 @@ impl Rig {
             self.maps
                 .slots
                 .iter()
-                .for_each(|slot| _ = slot.tag.fetch_and(!sgw_common::Tag::DETOURED, SeqCst));
+                .for_each(|slot| _ = slot.tag.fetch_and(!sgw_common::Tag::PUNTED, SeqCst));
             verdict
         });
         let [first, second] = verdicts;

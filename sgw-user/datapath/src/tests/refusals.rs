@@ -216,29 +216,26 @@ fn packets_follow_one_that_went_up() {
     let rig = Rig::relay(&Outer::leaving(false), |_| {});
     let (meta, tag) = (rig.maps.meta(), &rig.slot().tag);
     let is_sent = || matches!(rig.run_once("sgw", &frame()), Sent(_));
-    let detour = |until| {
+    let count_punt = |until| {
         let fragment = with_ip_byte(frame(), 6, 0x20);
         assert_eq!(rig.run_once("sgw", &fragment), PassedUp(Slow::Fragment));
-        meta.detour_until
+        meta.punt_until()
             .iter()
             .for_each(|time| time.store(until, SeqCst));
     };
-    detour(u64::MAX);
+    count_punt(u64::MAX);
     assert_eq!(rig.run_once("sgw", &frame()), PassedUp(Slow::KeepingOrder));
-    assert_eq!(
-        Tag(tag.fetch_sub(2 * Tag::ONE_DETOURED, SeqCst)).detoured(),
-        2
-    );
+    assert_eq!(Tag(tag.fetch_sub(2 * Tag::ONE_PUNTED, SeqCst)).punted(), 2);
     assert!(is_sent(), "the slow path has sent both");
 
-    detour(0);
+    count_punt(0);
     assert!(is_sent(), "the fragment never got there");
 
     tag.fetch_or(Tag::HELD, SeqCst);
     assert_eq!(rig.run(&frame()), PassedUp(Slow::Buffering));
     tag.fetch_and(!Tag::HELD, SeqCst);
 
-    detour(u64::MAX);
+    count_punt(u64::MAX);
     tag.fetch_or(Tag::HELD, SeqCst);
     meta.alive_until.store(0, SeqCst);
     assert!(is_sent(), "the controller is not running");

@@ -166,17 +166,17 @@ fn settings_fix_the_port_and_the_dscp() {
 fn a_tunnel_knows_the_cpus_that_carry_it() {
     let (from, to) = (Outer::arriving(false), Outer::leaving(false));
     let rig = Rig::relay(&to, |_| {});
-    assert_eq!(tag(rig.slot()).carrier(), 0);
+    assert_eq!(tag(rig.slot()).owner(), 0);
     assert_relays(&rig, &from, &to, g_pdu);
     assert_eq!(tag(rig.slot()).cpu(), Some(rig.cpus[0] as u32));
     for position in [1, 0] {
         rig.move_to(position);
         assert_relays(&rig, &from, &to, g_pdu);
-        assert_eq!(tag(rig.slot()).carrier(), Tag::SPREAD);
+        assert_eq!(tag(rig.slot()).owner(), Tag::MULTI_CPU);
     }
     assert_eq!(
         (
-            rig.total(|row| &row.carrier),
+            rig.total(|row| &row.has_forwarded()),
             rig.slot().packets.load(SeqCst)
         ),
         (2, 6)
@@ -186,7 +186,7 @@ fn a_tunnel_knows_the_cpus_that_carry_it() {
 #[test]
 fn a_trigger_becomes_the_end_marker_of_the_old_path() {
     let rig = Rig::new(|_| {});
-    let owed = &rig.maps.meta().owed[5];
+    let pending = &rig.maps.meta().pending_markers()[5];
     let trigger = |is_last: bool| {
         [
             &[0; 14][..],
@@ -198,8 +198,8 @@ fn a_trigger_becomes_the_end_marker_of_the_old_path() {
     };
     for (v6, tags) in [(false, TAGS[0]), (true, TAGS[2])] {
         let old = Outer::leaving(v6).with(|o| o.tags = tags.to_vec());
-        owed.teid.store(LOCAL.0.into(), SeqCst);
-        owed.route.store(
+        pending.teid.store(LOCAL.0.into(), SeqCst);
+        pending.route.store(
             Route::new(Action::Forward, rig.peer(1, &old), REMOTE.0).0,
             SeqCst,
         );
@@ -212,7 +212,7 @@ fn a_trigger_becomes_the_end_marker_of_the_old_path() {
         rig.set_hop(Ok(old.hop()));
         for is_last in [false, true] {
             assert_ne!(
-                owed.route.load(SeqCst),
+                pending.route.load(SeqCst),
                 0,
                 "it is owed until its last copy has left"
             );

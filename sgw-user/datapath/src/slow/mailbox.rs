@@ -20,7 +20,7 @@ use crate::{lock, maps::monotonic_now, marker::Marker};
 /// How long a packet that the kernel has taken is supposed to be in its queues, at most.
 const IN_FLIGHT_NS: u64 = 50_000_000;
 
-pub enum Order {
+pub enum Command {
     /// A tunnel with a buffer has another route, or none.
     Rerouted(Teid),
     /// A next hop that was unknown has been found, or given up.
@@ -32,40 +32,40 @@ pub enum Order {
     Marker(Marker),
 }
 
-pub struct Desk {
-    orders: Mutex<Vec<Order>>,
-    bell: EventFd,
+pub struct Mailbox {
+    commands: Mutex<Vec<Command>>,
+    eventfd: EventFd,
     pub buffers: Mutex<Buffers>,
     /// Odd from before a batch reads its first route until its last packet is sent.
     batches: AtomicU64,
     in_flight_until: AtomicU64,
 }
 
-impl Desk {
+impl Mailbox {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
-            orders: Mutex::default(),
-            bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+            commands: Mutex::default(),
+            eventfd: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             buffers: Mutex::default(),
             batches: AtomicU64::new(0),
             in_flight_until: AtomicU64::new(0),
         })
     }
 
-    pub fn post(&self, orders: impl IntoIterator<Item = Order>) {
-        let mut waiting = lock(&self.orders);
+    pub fn post(&self, commands: impl IntoIterator<Item = Command>) {
+        let mut waiting = lock(&self.commands);
         let was_empty = waiting.is_empty();
-        waiting.extend(orders);
+        waiting.extend(commands);
         // Under the lock, so that the bell rings exactly while there are orders.
         if was_empty && !waiting.is_empty() {
-            let _ = self.bell.write(1);
+            let _ = self.eventfd.write(1);
         }
     }
 
-    pub(super) fn take_orders(&self) -> Vec<Order> {
-        let mut waiting = lock(&self.orders);
+    pub(super) fn take_commands(&self) -> Vec<Command> {
+        let mut waiting = lock(&self.commands);
         if !waiting.is_empty() {
-            let _ = self.bell.read();
+            let _ = self.eventfd.read();
         }
         std::mem::take(&mut waiting)
     }
@@ -88,7 +88,7 @@ impl Desk {
     }
 
     /// Returns when the batch that is under way has been sent. Later ones see the new routes.
-    pub fn outwait_batch(&self) {
+    pub fn wait_for_batch(&self) {
         let batch = self.batches.load(SeqCst);
         while batch % 2 == 1 && self.batches.load(SeqCst) == batch {
             thread::sleep(Duration::from_micros(50));
@@ -96,9 +96,9 @@ impl Desk {
     }
 }
 
-impl AsFd for Desk {
+impl AsFd for Mailbox {
     /// It can be read while there are orders.
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.eventfd.as_fd()
     }
 }

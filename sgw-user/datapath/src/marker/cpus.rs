@@ -25,12 +25,12 @@ use crate::lock;
 /// Markers to emit. With none it is a fence, whose sender is dropped when it has been passed.
 struct Task(Vec<Marker>, Option<Sender<()>>);
 
-pub struct Carriers {
+pub struct CpuThreads {
     emitter: Arc<Emitter>,
     threads: Mutex<BTreeMap<u32, Sender<Task>>>,
 }
 
-impl Carriers {
+impl CpuThreads {
     pub(super) fn new(emitter: Arc<Emitter>) -> Self {
         let threads = Mutex::default();
         Self { emitter, threads }
@@ -47,8 +47,8 @@ impl Carriers {
         let (passed, all_passed) = mpsc::channel();
         for (cpu, row) in (0..).zip(self.emitter.shared.maps.cpus()) {
             let fence = || Task(Vec::new(), Some(passed.clone()));
-            if row.carrier.load(SeqCst) != 0 && self.send(cpu, fence()).is_err() {
-                outwait_all_cpus(Duration::ZERO);
+            if row.has_forwarded().load(SeqCst) != 0 && self.send(cpu, fence()).is_err() {
+                wait_for_grace_period(Duration::ZERO);
             }
         }
         drop(passed);
@@ -71,7 +71,7 @@ impl Carriers {
 
 fn serve(emitter: &Emitter, cpu: u32, tasks: &Receiver<Task>) {
     let mut only = CpuSet::new();
-    hurry();
+    raise_priority();
     let pinned = only
         .set(cpu as usize)
         .and_then(|()| sched_setaffinity(Pid::from_raw(0), &only));
@@ -83,7 +83,7 @@ fn serve(emitter: &Emitter, cpu: u32, tasks: &Receiver<Task>) {
     while let Ok(first) = tasks.recv() {
         let batch: Vec<_> = [first].into_iter().chain(tasks.try_iter()).collect();
         if pinned.is_err() {
-            outwait_all_cpus(emitter.shared.settings.end_marker_drain);
+            wait_for_grace_period(emitter.shared.settings.end_marker_drain);
         }
         for Task(markers, fence) in batch {
             emitter.emit(&markers);
@@ -96,7 +96,7 @@ fn serve(emitter: &Emitter, cpu: u32, tasks: &Receiver<Task>) {
 
 /// Puts this thread ahead of a `ksoftirqd` that is saturated, if we may. Its work is bounded by the
 /// signalling thread's.
-pub fn hurry() {
+pub fn raise_priority() {
     // SAFETY: a `sched_param` of zeroes is valid, and the call only reads it.
     unsafe {
         let mut lowest: libc::sched_param = std::mem::zeroed();
@@ -109,7 +109,7 @@ pub fn hurry() {
 
 /// Waits until no CPU is in a batch that began before now, and then for the queues to `drain`. It
 /// takes an RCU grace period, which is many milliseconds.
-pub fn outwait_all_cpus(drain: Duration) {
+pub fn wait_for_grace_period(drain: Duration) {
     const MEMBARRIER_CMD_GLOBAL: libc::c_int = 1;
     // SAFETY: the call takes no pointer.
     if unsafe { libc::syscall(libc::SYS_membarrier, MEMBARRIER_CMD_GLOBAL, 0, 0) } != 0 {
