@@ -6,12 +6,10 @@ use std::{
     time::{Duration, Instant, UNIX_EPOCH},
 };
 
-use serde::{Deserialize, Serialize};
-
 use crate::{Start, session::table::UeId, transaction::PendingId};
 
 /// Microseconds since 1970. It is monotonic within a run, and means the same to the next run.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub u64);
 
 impl Add<Duration> for Time {

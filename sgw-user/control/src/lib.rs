@@ -11,11 +11,12 @@ mod config;
 mod effects;
 pub mod embedded;
 mod ie;
+mod node;
 mod peer;
 mod procedure;
 mod report;
 mod session;
-mod stored;
+pub mod stored;
 mod transaction;
 
 use std::{
@@ -32,6 +33,7 @@ pub use session::static_tunnel::TunnelError;
 use sgw_tunnel::Event;
 use sgw_wire::{Teid, gtpv2::Header};
 use smallvec::SmallVec;
+pub use stored::RECORD_VERSION;
 
 use self::{
     clock::Timer,
@@ -52,9 +54,6 @@ pub mod anchor {
 #[deprecated = "use `EmbeddedKind`"]
 pub type AnchorKind = EmbeddedKind;
 
-/// The version of the records. Store it beside them.
-pub const RECORD_VERSION: u32 = 1;
-
 /// How many timers one [`Controller::tick`] serves.
 const TIMER_SLICE: usize = 256;
 
@@ -73,7 +72,7 @@ pub struct Controller {
     restart_counter: u8,
     rng: StdRng,
     clock: clock::Clock,
-    node: stored::NodeRecord,
+    node: node::NodeState,
     sessions: session::table::Sessions,
     static_tunnels: BTreeMap<Teid, StaticTunnel>,
     teids: session::teids::Teids,
@@ -96,7 +95,7 @@ impl Controller {
         let mut sgw = Self {
             restart_counter: start.restart_counter,
             clock: clock::Clock::new(&start),
-            node: stored::NodeRecord::new(&config, rng.next_u32()),
+            node: node::NodeState::new(&config, rng.next_u32()),
             rng,
             sessions: Default::default(),
             static_tunnels: BTreeMap::new(),

@@ -72,11 +72,12 @@ async fn serve(config: Arc<Config>, log: &Log) -> Result<()> {
     let handle = Handle::new(orders, datapath.inspector(), config.clone());
     announce(&handle.inspector.attachment());
     let mut gateway = Gateway::new(controller, datapath, store, sockets, links);
-    gateway.commit();
     if let Some(metrics) = metrics {
         metrics.start(handle.clone())?;
     }
     admin.start(handle)?;
+    // Nothing fails from here on. The first commit makes a converted journal final.
+    gateway.commit();
     info!(
         sessions = gateway.controller.counters().sessions,
         restart_counter = gateway.store.restart_counter(),
@@ -93,14 +94,15 @@ async fn serve(config: Arc<Config>, log: &Log) -> Result<()> {
 }
 
 fn restore(config: &Config) -> Result<(Store, Controller)> {
-    let restore = |restart_counter, records: Vec<(u64, &[u8])>| {
+    let restore = |stored: store::Stored<'_>| {
         let start = Start {
             now: Instant::now(),
             wall: SystemTime::now(),
-            restart_counter,
+            restart_counter: stored.restart_counter,
             seed: rand::random(),
         };
-        Controller::restore(config.control.clone(), start, records)
+        let records = stored.records.iter().copied();
+        Controller::restore_from(stored.version, config.control.clone(), start, records)
     };
     Store::open(&config.datapath.state_dir, store::this_boot()?, restore)
 }

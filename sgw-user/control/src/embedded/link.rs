@@ -6,23 +6,19 @@
 
 use std::{collections::VecDeque, net::IpAddr, time::Instant};
 
-use serde::{Deserialize, Serialize};
 use sgw_tunnel::Change;
 use sgw_wire::{Teid, gtpv2::Header};
 
-use crate::{Controller, Discard, Effects, LogLine, embedded, transaction::Path};
+use crate::{Controller, Discard, Effects, LogLine, Records, embedded, transaction::Path};
 
-/// The top octet of a stored key says whose record it is.
-pub(crate) const EMBEDDED_KEYS: u64 = 0x80 << 56;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum EmbeddedKind {
     Local,
     Pmip,
 }
 
 /// Where the uplink of every bearer of an anchored PDN connection goes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Uplink {
     /// How each connection starts.
     Discard,
@@ -70,15 +66,8 @@ impl Link<'_> {
         self.effects.anchor.push(output);
     }
 
-    /// Stores a record, which is not empty, under a key of at most 56 bits.
-    pub fn store(&mut self, key: u64, value: &[u8]) {
-        self.effects
-            .records
-            .put(EMBEDDED_KEYS | key, |out| out.extend_from_slice(value));
-    }
-
-    pub fn erase(&mut self, key: u64) {
-        self.effects.records.erase(EMBEDDED_KEYS | key);
+    pub(crate) fn records(&mut self) -> &mut Records {
+        &mut self.effects.records
     }
 
     /// Counts a message that was dropped.

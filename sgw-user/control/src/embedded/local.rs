@@ -2,7 +2,6 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use serde::{Deserialize, Serialize};
 use sgw_tunnel::{Addresses, Change, Classifier, Selector};
 use sgw_wire::{
     Teid,
@@ -17,29 +16,31 @@ use super::{
     LocalApn, pgw,
     pgw::{ADVERTISEMENT_INTERVAL, Connection, ReceivedRequest},
     pool::Pool,
-    table::{AT_ONCE, Entry, Table, Time, load, record},
+    table::{AT_ONCE, Entry, Table, Time},
 };
-use crate::{Link, Uplink};
+use crate::{Link, Records, Uplink, stored::Kind};
 
 /// Our address on each UE's link, and the interface identifier that the UE is given for its own.
 const ROUTER: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
 const UE_INTERFACE: u128 = 2;
 
-#[derive(Serialize, Deserialize)]
-struct Session {
-    connection: Connection,
-    apn: String,
-    paa: Paa,
-    downlink: Teid,
+pub(crate) struct Session {
+    pub connection: Connection,
+    pub apn: String,
+    pub paa: Paa,
+    pub downlink: Teid,
     /// When to advertise the prefix again; `None` before the first time.
-    advertise_at: Option<Time>,
+    pub advertise_at: Option<Time>,
     /// When to ask for its deletion, as the settings no longer have its APN or its address.
-    #[serde(skip)]
-    evict_at: Option<Time>,
+    pub evict_at: Option<Time>,
 }
 
 impl Entry for Session {
-    const RECORD: u64 = record::LOCAL;
+    const KIND: Kind = Kind::BreakoutSession;
+
+    fn store(&self, records: &mut Records) {
+        records.put_breakout_session(self);
+    }
 
     fn sgw(&self) -> Teid {
         self.connection.sgw
@@ -133,7 +134,7 @@ impl Network {
     }
 }
 
-pub(super) struct Breakout {
+pub(crate) struct Breakout {
     networks: Vec<Network>,
     sessions: Table<Session>,
     s5c: Addresses,
@@ -332,8 +333,7 @@ impl Breakout {
         self.sessions.erase(&session, link);
     }
 
-    pub fn restore(&mut self, value: &[u8]) -> Result<(), String> {
-        let mut session: Box<Session> = load(value)?;
+    pub fn restore(&mut self, mut session: Box<Session>) {
         let mut kept = 0;
         // Its address may now lie in another APN's pool, which must not hand it out meanwhile.
         for network in &mut self.networks {
@@ -344,7 +344,11 @@ impl Breakout {
         }
         session.evict_at = (kept < session.selectors().count()).then_some(AT_ONCE);
         self.sessions.put_unchanged(session);
-        Ok(())
+    }
+
+    /// The SGW's S5 control TEID of each session.
+    pub fn teids(&self) -> impl Iterator<Item = Teid> {
+        self.sessions.iter().map(Entry::sgw)
     }
 
     pub fn restored(&self, link: &mut Link<'_>) {
@@ -353,8 +357,8 @@ impl Breakout {
             .for_each(|session| session.classify(link));
     }
 
-    pub fn export(&self, from: Teid, count: usize, link: &mut Link<'_>) -> Option<Teid> {
-        self.sessions.export(from, count, link)
+    pub fn export(&self, from: Teid, count: usize, records: &mut Records) -> Option<Teid> {
+        self.sessions.export(from, count, records)
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -2,9 +2,9 @@
 
 mod config;
 pub(crate) mod link;
-mod local;
-mod mag;
-mod pgw;
+pub(crate) mod local;
+pub(crate) mod mag;
+pub(crate) mod pgw;
 mod pool;
 mod table;
 
@@ -20,13 +20,8 @@ use sgw_wire::{
     gtpv2::{Cause, Flag, Fteid, Message},
 };
 
-use self::{
-    local::Breakout,
-    mag::Mag,
-    pgw::ReceivedRequest,
-    table::{Time, record},
-};
-use crate::{EmbeddedKind, Link, Start, clock::Clock};
+use self::{local::Breakout, mag::Mag, pgw::ReceivedRequest, table::Time};
+use crate::{EmbeddedKind, Link, Records, Start, clock::Clock};
 
 /// News from the PMIP or Diameter sockets.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -55,8 +50,8 @@ pub enum Output {
 
 pub struct Embedded {
     clock: Clock,
-    local: Breakout,
-    mag: Mag,
+    pub(crate) local: Breakout,
+    pub(crate) mag: Mag,
     /// Where the export of each of the two goes on.
     unexported: [Option<Teid>; 2],
 }
@@ -83,18 +78,13 @@ impl Embedded {
         self.clock.now
     }
 
-    /// Takes back one record that [`Link::store`] stored.
-    pub(crate) fn restore(&mut self, key: u64, value: &[u8]) -> Result<(), String> {
-        match key & 0x00ff_ffff << 32 {
-            record::LOCAL => self.local.restore(value),
-            record::PMIP => self.mag.restore(value),
-            record::LMAS => self.mag.restore_lmas(value),
-            _ => Err("no anchor has records of this kind".into()),
-        }
+    /// The SGW's S5 control TEID of each session.
+    pub(crate) fn teids(&self) -> impl Iterator<Item = Teid> {
+        self.local.teids().chain(self.mag.teids())
     }
 
     /// Every record is back: lists the classifiers.
-    pub(crate) fn restored(&mut self, _now: Instant, link: &mut Link<'_>) {
+    pub(crate) fn restored(&mut self, link: &mut Link<'_>) {
         self.local.restored(link);
         self.mag.restored(link);
     }
@@ -105,10 +95,10 @@ impl Embedded {
     }
 
     /// Stores about `count` more records again. False once all are done.
-    pub(crate) fn export(&mut self, count: usize, link: &mut Link<'_>) -> bool {
+    pub(crate) fn export(&mut self, count: usize, records: &mut Records) -> bool {
         let [local, mag] = &mut self.unexported;
-        *local = local.and_then(|from| self.local.export(from, count, link));
-        *mag = mag.and_then(|from| self.mag.export(from, count, link));
+        *local = local.and_then(|from| self.local.export(from, count, records));
+        *mag = mag.and_then(|from| self.mag.export(from, count, records));
         local.is_some() || mag.is_some()
     }
 

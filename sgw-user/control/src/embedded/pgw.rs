@@ -2,7 +2,6 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use serde::{Deserialize, Serialize};
 use sgw_wire::{
     Teid,
     gtpv2::{
@@ -20,14 +19,13 @@ pub(super) const ADVERTISEMENT_INTERVAL: Duration = Duration::from_secs(21_600);
 pub(super) const DELETION_RETRY: Duration = Duration::from_secs(30);
 
 /// One PDN connection's end of the conversation with the SGW.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Connection {
+pub(crate) struct Connection {
     /// The SGW's S5 control TEID.
     pub sgw: Teid,
     pub imsi: Option<Imsi>,
     pub default_ebi: Ebi,
     /// That of our last request.
-    sequence: u32,
+    pub sequence: u32,
 }
 
 impl Connection {
@@ -106,13 +104,12 @@ pub(super) fn warning(what: &'static str, peer: Option<IpAddr>) -> LogLine {
 }
 
 /// A request or command of the SGW's that is yet to be answered.
-#[derive(Serialize, Deserialize)]
-pub(super) struct ReceivedRequest {
-    sgw: Teid,
+pub(crate) struct ReceivedRequest {
+    pub sgw: Teid,
     pub kind: MessageType,
-    sequence: Sequence,
+    pub sequence: Sequence,
     /// Those of its Bearer Contexts, with their instance.
-    bearers: Vec<(u8, Ebi)>,
+    pub bearers: Vec<(u8, Ebi)>,
 }
 
 impl ReceivedRequest {

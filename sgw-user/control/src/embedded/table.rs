@@ -1,12 +1,11 @@
-//! The anchors' sessions, each with a stored record and at most one deadline.
+//! The sessions of the embedded PGW or of the MAG, each with a stored record and at most one deadline.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Serialize, de::DeserializeOwned};
 use sgw_wire::Teid;
 
-use crate::Link;
 pub(super) use crate::clock::Time;
+use crate::{Link, Records, stored::Kind};
 
 /// How many sessions one tick serves, so that signalling never waits long.
 pub(super) const SLICE: usize = 64;
@@ -14,27 +13,10 @@ pub(super) const SLICE: usize = 64;
 /// A deadline that is always due.
 pub(super) const AT_ONCE: Time = Time(0);
 
-/// The kinds of stored record. The kind is the upper half of the key, and a TEID the lower.
-pub(super) mod record {
-    pub const LOCAL: u64 = 1 << 32;
-    pub const PMIP: u64 = 2 << 32;
-    pub const LMAS: u64 = 3 << 32;
-}
+pub(super) trait Entry {
+    const KIND: Kind;
 
-pub(super) fn store(link: &mut Link<'_>, key: u64, value: &impl Serialize) {
-    // Writing plain data to memory cannot fail.
-    if let Ok(bytes) = postcard::to_stdvec(value) {
-        link.store(key, &bytes);
-    }
-}
-
-pub(super) fn load<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
-    postcard::from_bytes(bytes).map_err(|error| error.to_string())
-}
-
-pub(super) trait Entry: Serialize {
-    const RECORD: u64;
-
+    fn store(&self, records: &mut Records);
     /// The SGW's S5 control TEID for the PDN connection.
     fn sgw(&self) -> Teid;
     fn deadline(&self) -> Option<Time>;
@@ -72,7 +54,7 @@ impl<T: Entry> Table<T> {
     }
 
     pub fn put(&mut self, session: Box<T>, link: &mut Link<'_>) {
-        store(link, Self::key(session.sgw()), &session);
+        session.store(link.records());
         self.put_unchanged(session);
     }
 
@@ -85,14 +67,14 @@ impl<T: Entry> Table<T> {
     }
 
     pub fn erase(&mut self, session: &T, link: &mut Link<'_>) {
-        link.erase(Self::key(session.sgw()));
+        T::KIND.erase(link.records(), session.sgw().0.into());
     }
 
     /// Stores up to `count` sessions again from `from` on, and gives the next.
-    pub fn export(&self, from: Teid, count: usize, link: &mut Link<'_>) -> Option<Teid> {
+    pub fn export(&self, from: Teid, count: usize, records: &mut Records) -> Option<Teid> {
         let mut sessions = self.sessions.range(from..);
-        for (&sgw, session) in sessions.by_ref().take(count) {
-            store(link, Self::key(sgw), session);
+        for (_, session) in sessions.by_ref().take(count) {
+            session.store(records);
         }
         sessions.next().map(|(&sgw, _)| sgw)
     }
@@ -108,9 +90,5 @@ impl<T: Entry> Table<T> {
             .iter()
             .take_while(|(deadline, _)| *deadline <= now);
         due.take(SLICE).map(|&(_, sgw)| sgw).collect()
-    }
-
-    fn key(sgw: Teid) -> u64 {
-        T::RECORD | u64::from(sgw.0)
     }
 }

@@ -5,12 +5,11 @@ pub(crate) mod load;
 use std::{net::IpAddr, time::Duration};
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
 use sgw_wire::gtpv2::NodeFeatures;
 
 use crate::{Records, Role, clock::Time, stored::Kind};
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default)]
 pub struct Peer {
     pub restart_counter: Option<u8>,
     pub restarts: u32,
@@ -21,26 +20,20 @@ pub struct Peer {
     /// How long to hold back a Downlink Data Notification (TS 23.401 5.3.4.2).
     pub notification_delay: Duration,
     /// The share of low-priority notifications to leave out, in percent, and until when.
-    #[serde(skip)]
     pub throttling: (u8, Time),
-    #[serde(skip)]
     pub silent_since: Option<Time>,
     /// An Echo Request to it is open.
-    #[serde(skip)]
     pub asked: bool,
     /// It let a report wait, so until it answers, path switches are answered without it.
-    #[serde(skip)]
     pub lagging: bool,
     /// How many UEs or PDN connections it has in each [`Role`].
-    #[serde(skip)]
-    sessions: [u32; 3],
+    pub sessions: [u32; 3],
     /// Only a peer that has had sessions has a record.
-    #[serde(skip)]
-    record: Option<u64>,
+    pub record: Option<u64>,
 }
 
 /// Whose restart counter a peer puts in its Echo Responses. Open5GS repeats ours.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum EchoCounter {
     #[default]
     Unknown,
@@ -65,7 +58,7 @@ impl Peer {
 
     fn store(&self, address: IpAddr, records: &mut Records) {
         if let Some(key) = self.record {
-            Kind::Peer.put(records, key, &(address, self));
+            records.put_peer(key, address, self);
         }
     }
 }

@@ -1,7 +1,9 @@
-//! After a peer's restart, tells the other side of each lost connection, a few at a time, so that
-//! a hundred thousand requests do not crowd out those of other UEs.
+//! After a peer's restart, tells the other side of each lost PDN connection to delete it.
+//!
+//! The requests wait in a stored queue and leave a few at a time, so that a hundred thousand of
+//! them do not crowd out the signalling of other UEs.
 
-use std::collections::VecDeque;
+use std::{collections::BTreeMap, net::IpAddr};
 
 use sgw_tunnel::Endpoint;
 use sgw_wire::{
@@ -10,28 +12,73 @@ use sgw_wire::{
 };
 
 use super::{Continuation, delete_session};
-use crate::{Controller, Role, transaction::Reply};
+use crate::{Controller, Records, Role, stored::Kind, transaction::Reply};
 
-/// How many may await their answers at once.
+/// How many requests may await their responses at once.
 const WINDOW: usize = 64;
 
 #[derive(Default)]
 pub struct Cleanups {
-    queue: VecDeque<Cleanup>,
+    /// By the number of the record, which rises.
+    queue: BTreeMap<u64, Cleanup>,
+    next_number: u64,
+    /// How many requests await their responses.
     open: usize,
+    /// The number from which a running export goes on.
+    export_from: u64,
 }
 
-struct Cleanup {
-    role: Role,
-    to: Endpoint,
-    /// Our TEID on that interface.
-    own: Teid,
-    ebi: Ebi,
+/// A Delete Session Request to a PGW, or a Delete Bearer Request to an MME or SGSN.
+pub struct Cleanup {
+    pub role: Role,
+    pub to: Endpoint,
+    /// Our TEID on the interface to that peer.
+    pub own: Teid,
+    /// The connection's default bearer.
+    pub ebi: Ebi,
+}
+
+impl Cleanups {
+    pub fn restore(&mut self, queue: Vec<(u64, Cleanup)>) {
+        self.queue = queue.into_iter().collect();
+        self.next_number = self.queue.keys().next_back().map_or(0, |last| last + 1);
+    }
+
+    /// Counts a request that awaits its response.
+    pub fn count_open(&mut self) {
+        self.open += 1;
+    }
+
+    /// Drops the queued requests to one peer.
+    pub fn cancel(&mut self, peer: IpAddr, records: &mut Records) {
+        let is_for_peer = |_: &u64, cleanup: &mut Cleanup| cleanup.to.address == peer;
+        for (number, _) in self.queue.extract_if(.., is_for_peer) {
+            Kind::Cleanup.erase(records, number);
+        }
+    }
+
+    pub fn begin_export(&mut self) {
+        self.export_from = 0;
+    }
+
+    /// Stores up to `count` more records again. Returns false once all are done.
+    pub fn export(&mut self, count: usize, records: &mut Records) -> bool {
+        let mut rest = self.queue.range(self.export_from..);
+        for (&number, cleanup) in rest.by_ref().take(count) {
+            records.put_cleanup(number, cleanup);
+            self.export_from = number + 1;
+        }
+        rest.next().is_some()
+    }
 }
 
 pub fn queue(sgw: &mut Controller, role: Role, to: Endpoint, own: Teid, ebi: Ebi) {
-    if sgw.cleanups.queue.len() < 2 * sgw.config.limits.bearers as usize {
-        sgw.cleanups.queue.push_back(Cleanup { role, to, own, ebi });
+    let cleanups = &mut sgw.cleanups;
+    if cleanups.queue.len() < 2 * sgw.config.limits.bearers as usize {
+        let (number, cleanup) = (cleanups.next_number, Cleanup { role, to, own, ebi });
+        sgw.effects.records.put_cleanup(number, &cleanup);
+        cleanups.queue.insert(number, cleanup);
+        cleanups.next_number += 1;
     }
 }
 
@@ -41,12 +88,13 @@ pub fn is_due(sgw: &Controller) -> bool {
 
 pub fn send_due(sgw: &mut Controller) {
     while is_due(sgw) {
-        let Some(Cleanup { role, to, own, ebi }) = sgw.cleanups.queue.pop_front() else {
+        let Some((number, Cleanup { role, to, own, ebi })) = sgw.cleanups.queue.pop_first() else {
             break;
         };
+        Kind::Cleanup.erase(&mut sgw.effects.records, number);
         let outgoing = match role {
             Role::Pgw => delete_session::of_our_own(sgw, to, own, ebi),
-            // The UE has used the EBI again, so its MME knows.
+            // The MME has given the EBI to a new bearer, so it knows that the old one is gone.
             _ if sgw
                 .sessions
                 .with_teid(own)
@@ -63,21 +111,17 @@ pub fn send_due(sgw: &mut Controller) {
                 },
             ),
         };
-        sgw.cleanups.open += 1;
+        sgw.cleanups.count_open();
         sgw.ask(Teid(0), None, [outgoing].into(), Continuation::Cleanup);
-    }
-    if sgw.cleanups.queue.is_empty() {
-        sgw.cleanups.queue.shrink_to_fit();
     }
 }
 
 pub fn answered(sgw: &mut Controller, reply: &Reply<'_>) {
-    let cleanups = &mut sgw.cleanups;
-    cleanups.open = cleanups.open.saturating_sub(1);
-    // A silent peer would hold up the others for hours.
-    if reply.cause == Cause::REMOTE_PEER_NOT_RESPONDING.into() {
-        cleanups
-            .queue
-            .retain(|cleanup| Some(cleanup.to.address) != reply.from.path.address());
+    sgw.cleanups.open = sgw.cleanups.open.saturating_sub(1);
+    // A silent peer would hold up the requests to other peers for hours.
+    if reply.cause == Cause::REMOTE_PEER_NOT_RESPONDING.into()
+        && let Some(peer) = reply.from.path.address()
+    {
+        sgw.cleanups.cancel(peer, &mut sgw.effects.records);
     }
 }

@@ -11,7 +11,7 @@ pub mod echo;
 pub mod error_indication;
 pub mod forwarding;
 mod mobility;
-mod modify_bearer;
+pub mod modify_bearer;
 mod notification;
 pub mod paging;
 mod release_access;
@@ -20,7 +20,6 @@ pub mod restoration;
 mod session_request;
 mod update_bearer;
 
-use serde::{Deserialize, Serialize};
 use sgw_wire::{
     Teid,
     gtpv2::{Cause, CauseIe, Ebi, IeType, Ies, MessageType as Type},
@@ -88,8 +87,8 @@ pub fn route(kind: Type, ies: Ies<'_>) -> Option<(Role, Handler)> {
 }
 
 /// How a procedure goes on. Bearers are named by their uplink TEIDs, as an EBI may be reused
-/// meanwhile. This is stored: add variants at the end.
-#[derive(Debug, Serialize, Deserialize)]
+/// meanwhile.
+#[derive(Debug)]
 pub enum Continuation {
     Nothing,
     Echo,

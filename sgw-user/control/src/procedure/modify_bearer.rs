@@ -9,7 +9,6 @@
 //! After a Handover Indication or a relocation the answer is the PGW's. For a mere report it waits
 //! only briefly, as the handover has succeeded whatever the PGW says.
 
-use serde::{Deserialize, Serialize};
 use sgw_wire::{
     Teid,
     gtpv2::{Builder, Cause, CauseIe, Ebi, Flag, Fteid, Ie, IeType, MessageType},
@@ -28,13 +27,13 @@ use crate::{
 
 /// What a request did to one bearer. The answer is made from these, as by the time the PGW has
 /// answered, a later procedure may have deleted the bearer.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct Move {
-    pdn: Teid,
-    ebi: Ebi,
-    uplink: Teid,
-    from: Access,
-    to: Access,
+    pub pdn: Teid,
+    pub ebi: Ebi,
+    pub uplink: Teid,
+    pub from: Access,
+    pub to: Access,
 }
 
 type Moves = SmallVec<[Move; 4]>;

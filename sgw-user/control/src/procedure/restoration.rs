@@ -6,7 +6,6 @@
 use std::net::IpAddr;
 
 use hashbrown::HashSet;
-use serde::{Deserialize, Serialize};
 use sgw_wire::{
     Teid,
     gtpv2::{Builder, Cause, CauseIe, FqCsid, Ie, IeType, Ies, MessageType, NodeFeatures},
@@ -25,21 +24,19 @@ const SLICE: (usize, usize) = (4096, 128);
 /// Sweeps for sets that may run at once. Those for peers are bounded by the number of peers.
 const MAX_SET_SWEEPS: usize = 64;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct Sweep {
-    peer: IpAddr,
-    loss: Loss,
+    pub peer: IpAddr,
+    pub loss: Loss,
     /// What was set up in this generation or later is newer than the loss.
-    generation: u32,
-    #[serde(skip)]
-    cursor: u32,
+    pub generation: u32,
+    pub cursor: u32,
     /// Who has been told, and of which FQ-CSID.
-    #[serde(skip)]
-    told: HashSet<(IpAddr, Vec<u8>)>,
+    pub told: HashSet<(IpAddr, Vec<u8>)>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-enum Loss {
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Loss {
     Restart,
     Silence,
     /// The FQ-CSID IEs of a Delete PDN Connection Set Request.
@@ -110,6 +107,8 @@ impl Sweep {
 }
 
 pub fn lose_peer(sgw: &mut Controller, peer: IpAddr, restarted: bool) {
+    // The peer has forgotten those connections, and may give their TEIDs to new ones.
+    sgw.cleanups.cancel(peer, &mut sgw.effects.records);
     sgw.node
         .sweeps
         .retain(|sweep| sweep.peer != peer || matches!(sweep.loss, Loss::Sets(_)));

@@ -1,6 +1,4 @@
 //! A UE, its PDN connections and their bearers, and the tunnels that they imply.
-//!
-//! These are stored as they are, so a change to a field needs a new [`crate::RECORD_VERSION`].
 
 pub(crate) mod static_tunnel;
 pub(crate) mod table;
@@ -8,7 +6,6 @@ pub(crate) mod teids;
 
 use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
 use sgw_tunnel::{Action, Endpoint, Side, Tunnel};
 use sgw_wire::{
     Teid,
@@ -22,7 +19,7 @@ use crate::{EmbeddedKind, Role, Uplink, clock::Time, procedure::paging::Paging};
 pub const MAX_BEARERS: usize = 15;
 
 /// What tells one subscriber from another (7.2.1).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Name {
     Imsi(Imsi),
     /// An emergency UE without an authenticated IMSI: the TAC and serial number.
@@ -31,7 +28,7 @@ pub enum Name {
     Teid(Teid),
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default)]
 pub struct Ue {
     /// Ours, on S11 and S4.
     pub teid: Teid,
@@ -48,19 +45,18 @@ pub struct Ue {
     pub pdns: SmallVec<[Pdn; 1]>,
     pub forwarding: Option<Box<Forwarding>>,
     /// A restart loses the buffers, and with them the reason to page.
-    #[serde(skip)]
     pub paging: Option<Box<Paging>>,
 }
 
 /// An MME or SGSN.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy)]
 pub struct Node {
     pub endpoint: Endpoint,
     /// The generation of clean-ups in which it took the UE. Earlier ones do not apply.
     pub since: u32,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct Pdn {
     /// Ours, on S5/S8.
     pub teid: Teid,
@@ -80,7 +76,7 @@ pub struct Pdn {
     pub bearers: SmallVec<[Bearer; 1]>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum PdnState {
     /// The PGW has yet to answer Create Session.
     Creating,
@@ -94,14 +90,14 @@ pub enum PdnState {
 }
 
 /// In a detach with ISR, one node has let go and the other has yet to.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy)]
 pub struct Released {
     pub by: Role,
     /// If it began the detach, when the connection goes without the other's word.
     pub until: Option<Time>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone)]
 pub struct Bearer {
     /// [`Bearer::UNNAMED`] until the MME has answered Create Bearer.
     pub ebi: Ebi,
@@ -114,12 +110,11 @@ pub struct Bearer {
     pub pgw: Option<Endpoint>,
     pub access: Access,
     /// The datapath holds packets for it.
-    #[serde(skip)]
     pub buffered: bool,
 }
 
 /// Where a bearer's downlink goes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     Idle,
     /// The target of a handover did not take it, and the MME is about to delete it.
@@ -127,7 +122,7 @@ pub enum Access {
     Via(AccessNode, Endpoint),
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum AccessNode {
     Enodeb,
     Rnc,
@@ -137,14 +132,14 @@ pub enum AccessNode {
 }
 
 /// Indirect forwarding. While it lasts the UE's context does too, even with no tunnel in it.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct Forwarding {
     pub asked_by: Endpoint,
     pub until: Time,
     pub tunnels: Vec<ForwardingTunnel>,
 }
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy)]
 pub struct ForwardingTunnel {
     pub ebi: Ebi,
     pub uplink: bool,
@@ -153,8 +148,8 @@ pub struct ForwardingTunnel {
 }
 
 /// IEs that a PDN connection keeps as they came: the APN, FQ-CSIDs, and what is yet to be reported.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Kept(Box<[u8]>);
+#[derive(Debug, Default)]
+pub struct Kept(pub Box<[u8]>);
 
 impl Kept {
     /// Longer than any of those IEs, and a bound on what a peer can make us keep.

@@ -93,7 +93,7 @@ impl Controller {
 
     fn set_tunnel(&mut self, teid: Teid, tunnel: StaticTunnel) {
         self.static_tunnels.insert(teid, tunnel);
-        Kind::StaticTunnel.put(&mut self.effects.records, teid.0.into(), &tunnel);
+        self.effects.records.put_static_tunnel(teid, &tunnel);
         self.effects
             .changes
             .push(Change::Set(teid, tunnel.tunnel()));

@@ -164,7 +164,7 @@ impl Controller {
         self.change_tunnels(&before, &after);
         self.account(id, &before, &after);
         if ue.exists() {
-            Kind::Ue.put(&mut self.effects.records, ue.teid.0.into(), &ue);
+            self.effects.records.put_ue(&ue);
             self.sessions.ues[id.0 as usize] = ue;
         } else {
             Kind::Ue.erase(&mut self.effects.records, ue.teid.0.into());

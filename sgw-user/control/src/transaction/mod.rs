@@ -15,7 +15,6 @@ use std::{
 };
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
 use sgw_wire::{
     Teid,
     gtpv2::{Cause, CauseIe, Header, Ies, Message, MessageType, Sequence},
@@ -28,7 +27,7 @@ use crate::{
 };
 
 /// The way to a peer.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Path {
     Udp {
         local: IpAddr,
@@ -48,7 +47,7 @@ impl Path {
 }
 
 /// Where a request came from, and all that its answer needs.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy)]
 pub struct Origin {
     pub path: Path,
     pub role: Role,
@@ -75,11 +74,10 @@ impl<'a> Deref for Request<'a> {
 }
 
 /// A peer's request, kept until it is answered.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct Incoming {
     pub origin: Origin,
-    #[serde(with = "crate::stored::octets")]
-    bytes: Vec<u8>,
+    pub bytes: Vec<u8>,
 }
 
 impl Incoming {
@@ -100,7 +98,7 @@ impl Incoming {
 }
 
 /// Whom a request of ours goes to.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy)]
 pub struct Target {
     pub path: Path,
     pub role: Role,
@@ -110,18 +108,17 @@ pub struct Target {
 }
 
 /// One request of ours.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct Outgoing {
     pub to: Target,
     pub kind: MessageType,
     pub sequence: Sequence,
     /// The request while it is open; then the response, or nothing if there is none to be had.
-    #[serde(with = "crate::stored::octets")]
     pub bytes: Vec<u8>,
     pub state: OutgoingState,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum OutgoingState {
     Open,
     Answered,
@@ -220,7 +217,7 @@ impl<'a> Deref for Reply<'a> {
 pub struct PendingId(pub u64);
 
 /// A procedure that goes on when all its legs have ended.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct Pending {
     /// Our S11 TEID, or zero if it concerns no one UE.
     pub ue: Teid,
@@ -230,9 +227,7 @@ pub struct Pending {
     pub started: Time,
     /// When to answer without the legs, which then go on by themselves.
     pub answer_by: Option<Time>,
-    #[serde(skip)]
     pub resend_at: Time,
-    #[serde(skip)]
     pub resent: u8,
 }
 

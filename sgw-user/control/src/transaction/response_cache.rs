@@ -9,7 +9,6 @@ use std::{
 };
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
 use sgw_wire::gtpv2::Message;
 
 use crate::{Limits, Records, clock::Time, stored::Kind};
@@ -18,14 +17,16 @@ use crate::{Limits, Records, clock::Time, stored::Kind};
 const ENTRY_HEADER: usize = 14;
 /// A long answer counts once for each of these against the limit, which so bounds memory too.
 const ENTRY_OCTETS: usize = 512;
+/// A restore drops the batches behind a longer run of missing ones.
+const MAX_GAP: u32 = 16;
 
 /// Tells a repeated request from a new one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Fingerprint {
     /// Of the sender, the sequence number and the type.
-    key: u64,
+    pub key: u64,
     /// Of the content: a sequence number that is reused for other content is a new request.
-    digest: u32,
+    pub digest: u32,
 }
 
 impl Fingerprint {
@@ -57,7 +58,7 @@ pub enum Seen<'a> {
     Answered(&'a [u8]),
 }
 
-/// When it expires, then its entries.
+/// The time at which the batch expires, then its entries. These bytes are its stored record too.
 struct Batch(Box<[u8]>);
 
 impl Batch {
@@ -175,7 +176,7 @@ impl ResponseCache {
     /// Ends the batch, and stores it.
     pub fn seal(&mut self, records: &mut Records) {
         if !self.open.is_empty() {
-            Kind::Answers.put_bytes(records, self.next_number().into(), &self.open);
+            records.put_responses(self.next_number(), &self.open);
             self.batches.push_back(Batch(self.open[..].into()));
             self.open.clear();
         }
@@ -210,7 +211,7 @@ impl ResponseCache {
             }
             self.weight -= weight;
         }
-        Kind::Answers.erase(records, self.first.into());
+        Kind::Responses.erase(records, self.first.into());
         self.first = self.first.wrapping_add(1);
         true
     }
@@ -221,13 +222,17 @@ impl ResponseCache {
         self.first = stored.first().map_or(0, |batch| batch.0);
         for (number, bytes) in stored {
             let batch = Batch(bytes);
-            // The second can only be if the clock was set back.
+            // A batch can expire that late only if the clock was set back.
             let stale = batch.until() <= now || batch.until() > now + self.lifetime + self.lifetime;
             if self.batches.is_empty() && !stale {
                 self.first = number;
             }
+            // Empty batches stand in for those whose records were unreadable.
+            while !stale && (1..=MAX_GAP).contains(&number.wrapping_sub(self.next_number())) {
+                self.batches.push_back(Batch(Box::default()));
+            }
             if stale || number != self.next_number() {
-                Kind::Answers.erase(records, number.into());
+                Kind::Responses.erase(records, number.into());
                 continue;
             }
             for (offset, key, weight) in batch.entries() {
@@ -254,7 +259,7 @@ impl ResponseCache {
         let end = start.saturating_add(count).min(self.batches.len());
         let number = |place: usize| self.first.wrapping_add(place as u32);
         for place in start..end {
-            Kind::Answers.put_bytes(records, number(place).into(), &self.batches[place].0);
+            records.put_responses(number(place), &self.batches[place].0);
         }
         (end < self.batches.len()).then(|| number(end) & mask)
     }

@@ -24,7 +24,7 @@ impl Controller {
     /// Puts a procedure among those that wait, and stores it if it has `changed`.
     pub(crate) fn wait(&mut self, id: PendingId, pending: Box<Pending>, changed: bool) {
         if changed {
-            Kind::Pending.put(&mut self.effects.records, id.0, &pending);
+            self.effects.records.put_pending(id, &pending);
         }
         self.clock
             .reset(Timer::Pending(id), None, Some(pending.deadline()));

@@ -17,6 +17,7 @@ mod peers;
 mod relocation;
 mod restart;
 mod rig;
+mod stored;
 
 /// What every test needs.
 mod prelude {

@@ -8,6 +8,7 @@
 mod counter;
 pub(super) mod format;
 mod journal;
+mod migration;
 mod recover;
 #[cfg(test)]
 mod tests;
@@ -21,17 +22,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub(crate) use recover::this_boot;
+pub(crate) use recover::{Stored, this_boot};
 use serde::{Deserialize, Serialize};
 use tracing::{error, info, warn};
 
 use self::{
     format::{Header, Record},
     journal::Journal,
+    migration::Migration,
 };
 
 const JOURNAL: &str = "journal";
 const DRAFT: &str = "journal.new";
+const UNREADABLE: &str = "journal.unreadable";
 /// The journal is compacted when it has grown to this many times its live records.
 const GROWTH: u64 = 3;
 const SMALLEST_TO_COMPACT: u64 = 8 << 20;
@@ -47,6 +50,9 @@ pub(crate) struct StoreReport {
     pub write_errors: u64,
     /// Why this start could not use the state that it found.
     pub lost_at_start: Option<String>,
+    /// How many records this start could not decode, and did without.
+    #[serde(default)]
+    pub unreadable_records: u64,
 }
 
 pub(crate) struct Store {
@@ -55,6 +61,7 @@ pub(crate) struct Store {
     /// `None` while the disk takes no writes. No journal is on the disk then either.
     journal: Option<Journal>,
     draft: Option<Draft>,
+    migration: Option<Migration>,
     compact_at: u64,
     /// No draft is begun before this.
     retry_at: Instant,
@@ -84,6 +91,7 @@ impl Store {
             header,
             journal: None,
             draft: None,
+            migration: None,
             compact_at: 0,
             retry_at: Instant::now(),
             frame: Vec::new(),
@@ -135,7 +143,7 @@ impl Store {
                 }
             }
         }
-        if let Err(error) = stored {
+        if let Err(error) = stored.and_then(|()| self.finish_migration()) {
             self.lose_journal(&error);
         }
     }
@@ -246,7 +254,7 @@ impl Store {
             ),
             _ => {}
         }
-        self.journal = None;
+        (self.journal, self.migration) = (None, None);
         self.retry_at = Instant::now();
         self.report.write_errors += 1;
     }

@@ -1,6 +1,7 @@
 //! Reads the journal at start, and decides whether it can be trusted.
 
 use std::{
+    collections::HashSet,
     fs::{self, File},
     io::ErrorKind,
     path::Path,
@@ -8,19 +9,32 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use memmap2::Mmap;
-use sgw_control::{RECORD_VERSION, RestoreError};
+use sgw_control::{RECORD_VERSION, RestoreError, stored::UnreadableRecord};
 use tracing::{error, warn};
 
 use super::{
-    JOURNAL, Store, counter, format,
+    JOURNAL, Store, UNREADABLE, counter, format,
     format::{FORMAT, Header},
     journal::{Journal, open_private},
 };
 
-/// Builds the state in memory from the restart counter and the last value of each key.
-pub(crate) trait Restore<T>: Fn(u8, Vec<(u64, &[u8])>) -> Result<T, RestoreError> {}
+/// What a start finds in the journal.
+#[derive(Clone, Copy)]
+pub(crate) struct Stored<'a> {
+    pub restart_counter: u8,
+    /// The format version of the records.
+    pub version: u32,
+    /// The last value of each key.
+    pub records: &'a [(u64, &'a [u8])],
+}
 
-impl<T, F: Fn(u8, Vec<(u64, &[u8])>) -> Result<T, RestoreError>> Restore<T> for F {}
+/// The state in memory, and the records that it had to do without.
+type Restored<T> = Result<(T, Vec<UnreadableRecord>), RestoreError>;
+
+/// Builds the state in memory.
+pub(crate) trait Restore<T>: Fn(Stored<'_>) -> Restored<T> {}
+
+impl<T, F: Fn(Stored<'_>) -> Restored<T>> Restore<T> for F {}
 
 /// Tells one boot of this machine from all others.
 pub(crate) fn this_boot() -> Result<u32> {
@@ -60,7 +74,12 @@ impl Store {
             store.report.lost_at_start = Some(set_aside(&path, &why, restart_counter)?);
         }
         store.start_empty();
-        Ok((store, restore(restart_counter, Vec::new())?))
+        let (state, _) = restore(Stored {
+            restart_counter,
+            version: RECORD_VERSION,
+            records: &[],
+        })?;
+        Ok((store, state))
     }
 }
 
@@ -83,8 +102,13 @@ fn resume<T>(dir: &Path, file: File, boot: u32, restore: &impl Restore<T>) -> Re
     };
     let live_bytes = contents.records.iter().map(|(_, value)| value.len() as u64);
     let live_bytes = live_bytes.sum();
-    let state = match restore(found.restart_counter, contents.records) {
-        Ok(state) => state,
+    let stored = Stored {
+        restart_counter: found.restart_counter,
+        version: found.record_version,
+        records: &contents.records,
+    };
+    let (state, unreadable) = match restore(stored) {
+        Ok(restored) => restored,
         Err(RestoreError::DoesNotFit(why)) => bail!(
             "the stored sessions do not fit these settings: {why}. Start with the old settings, \
              or delete {} to drop the sessions",
@@ -97,21 +121,30 @@ fn resume<T>(dir: &Path, file: File, boot: u32, restore: &impl Restore<T>) -> Re
         warn!(bytes, "dropped the journal's torn last record");
     }
     let header = Header::open(boot, found.restart_counter);
-    let mut journal = Journal::resume(file, header, contents.length as u64)?;
-    if found.closed_at != 0 {
-        journal.stamp(false).context("cannot write the journal")?;
-    }
     counter::write(dir, header.restart_counter)?;
     let mut store = Store::without_journal(dir, header);
+    let journal = if found.record_version < RECORD_VERSION {
+        store.begin_migration(stored)?
+    } else {
+        let mut journal = Journal::resume(file, header, contents.length as u64)?;
+        if found.closed_at != 0 {
+            journal.stamp(false).context("cannot write the journal")?;
+        }
+        journal
+    };
     store.adopt(journal, live_bytes);
+    store.report.unreadable_records = unreadable.len() as u64;
+    if !unreadable.is_empty() {
+        report_unreadable(dir, found, stored, &unreadable);
+    }
     Ok(Verdict::Trusted(Box::new(store), state))
 }
 
 fn check_version(dir: &Path, found: &Header) -> Result<()> {
     ensure!(
-        (found.format, found.record_version) == (FORMAT, RECORD_VERSION),
-        "{} has version {}.{}, and this sgw reads {FORMAT}.{RECORD_VERSION}. Run the sgw that \
-         wrote it, or delete it to drop the sessions",
+        found.format == FORMAT && (1..=RECORD_VERSION).contains(&found.record_version),
+        "{} has version {}.{}, and this sgw reads up to {FORMAT}.{RECORD_VERSION}. Run the sgw \
+         that wrote it, or delete it to drop the sessions",
         dir.join(JOURNAL).display(),
         found.format,
         found.record_version
@@ -119,7 +152,32 @@ fn check_version(dir: &Path, found: &Header) -> Result<()> {
     Ok(())
 }
 
-/// Says what was lost, in the log and as the result.
+/// Logs the records that the start did without, and keeps them in a journal of their own.
+fn report_unreadable(dir: &Path, found: Header, stored: Stored<'_>, lost: &[UnreadableRecord]) {
+    const LOGGED: usize = 10;
+    for record in lost.iter().take(LOGGED) {
+        warn!("cannot read the stored {record}");
+    }
+    let keys: HashSet<u64> = lost.iter().map(|record| record.key).collect();
+    let records = stored.records.iter().filter(|(key, _)| keys.contains(key));
+    let mut frame = Vec::new();
+    format::encode_frame(&mut frame, records.map(|&(key, value)| (key, Some(value))));
+    let path = dir.join(UNREADABLE);
+    let _ = fs::remove_file(&path);
+    let copied = Journal::create(&path, found).and_then(|mut copy| copy.append(&frame));
+    let copy = match copied {
+        Ok(()) => format!("They are copied to {}", path.display()),
+        Err(error) => format!("They cannot be copied to {}: {error}", path.display()),
+    };
+    error!(
+        "{} of {} stored records are unreadable, and what they held is lost. {copy}. All other \
+         sessions are kept, and so is the restart counter",
+        lost.len(),
+        stored.records.len()
+    );
+}
+
+/// Moves the journal out of the way. Logs what was lost, and returns the same text.
 fn set_aside(path: &Path, why: &str, restart_counter: u8) -> Result<String> {
     let aside = path.with_extension(format!("set-aside-{restart_counter}"));
     let moved = match fs::rename(path, &aside) {
@@ -127,10 +185,10 @@ fn set_aside(path: &Path, why: &str, restart_counter: u8) -> Result<String> {
         Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
         Err(error) => bail!("cannot set {} aside: {error}", path.display()),
     };
-    let news = format!(
+    let message = format!(
         "the stored state cannot be trusted: {why}. {moved}Its sessions are lost, and the restart \
          counter is raised to {restart_counter} to tell the peers"
     );
-    error!("{news}");
-    Ok(news)
+    error!("{message}");
+    Ok(message)
 }

@@ -12,9 +12,12 @@ const BOOT: u32 = 1;
 const NEXT_BOOT: u32 = 2;
 
 fn open(dir: &TempDir, boot: u32) -> (Store, State) {
-    let restore = |_, records: Vec<(u64, &[u8])>| {
-        let owned = records.iter().map(|(key, value)| (*key, value.to_vec()));
-        Ok(owned.collect())
+    let restore = |stored: Stored<'_>| {
+        let owned = stored
+            .records
+            .iter()
+            .map(|(key, value)| (*key, value.to_vec()));
+        Ok((owned.collect(), Vec::new()))
     };
     Store::open(dir.path(), boot, restore).unwrap()
 }
@@ -112,8 +115,7 @@ fn sound_state_that_this_start_cannot_use_is_left_as_it_is() {
     let (_, mut bytes) = crashed(&dir);
     let path = dir.path().join(JOURNAL);
     let refusal = || {
-        let too_small =
-            |_, _: Vec<(u64, &[u8])>| Err::<(), _>(RestoreError::DoesNotFit("x".into()));
+        let too_small = |_: Stored<'_>| Err::<((), _), _>(RestoreError::DoesNotFit("x".into()));
         let error = Store::open(dir.path(), BOOT, too_small).err().unwrap();
         error.to_string()
     };

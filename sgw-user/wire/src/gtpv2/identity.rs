@@ -16,6 +16,16 @@ pub type Imsi = Digits<1>;
 pub type Mei = Digits<75>;
 
 impl<const KIND: u8> Digits<KIND> {
+    /// The digits in TBCD, padded with ones.
+    pub fn octets(self) -> [u8; 8] {
+        self.0
+    }
+
+    /// The inverse of [`Self::octets`].
+    pub fn from_octets(octets: [u8; 8]) -> Self {
+        Self(octets)
+    }
+
     fn nibbles(self) -> impl Iterator<Item = u8> {
         self.0
             .into_iter()

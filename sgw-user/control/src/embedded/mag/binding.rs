@@ -6,7 +6,6 @@ use std::{
     time::Duration,
 };
 
-use serde::{Deserialize, Serialize};
 use sgw_wire::{
     Teid,
     gtpv2::{Cause, CauseIe, Fteid, InterfaceType, Paa, Value},
@@ -31,25 +30,24 @@ const LONGEST_WAIT: Duration = Duration::from_secs(32);
 /// An acknowledgement counts if it answers one of the last few transmissions.
 const SEQUENCES_KEPT: usize = 4;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-enum Purpose {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
     Register(Handoff),
     Renew,
     Deregister,
 }
 
 /// An update that is yet to be acknowledged.
-#[derive(Serialize, Deserialize)]
-struct Update {
-    purpose: Purpose,
-    sequences: Vec<u16>,
-    transmissions: u8,
+pub(crate) struct Update {
+    pub purpose: Purpose,
+    pub sequences: Vec<u16>,
+    pub transmissions: u8,
     /// When to transmit, or to give up.
-    due: Option<Time>,
+    pub due: Option<Time>,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-enum State {
+#[derive(Clone, Copy)]
+pub(crate) enum State {
     Unbound,
     /// To be registered when the UE has arrived.
     Deferred(Handoff),
@@ -60,12 +58,11 @@ enum State {
 }
 
 /// An entry of the Binding Update List.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Binding {
+pub(crate) struct Binding {
     pub lma: IpAddr,
     /// Where GRE goes, if not to `lma`.
     pub user_plane: Option<IpAddr>,
-    uplink_key: u32,
+    pub uplink_key: u32,
     /// Our address on the UE's link.
     pub link_local: Ipv6Addr,
     /// What only the first registration carries.
@@ -73,9 +70,9 @@ pub(super) struct Binding {
     /// The cause with which the connection is accepted.
     pub acceptance: Cause,
     /// The LMA tells PDN connections to one APN apart.
-    has_connection_id: bool,
-    state: State,
-    update: Option<Update>,
+    pub has_connection_id: bool,
+    pub state: State,
+    pub update: Option<Update>,
 }
 
 impl Binding {

@@ -13,11 +13,9 @@ use sgw_wire::{
 
 use super::send;
 use crate::{
-    Discard, Link, LogLine,
-    embedded::{
-        pgw::warning,
-        table::{Time, record, store},
-    },
+    Discard, Link, LogLine, Records,
+    embedded::{pgw::warning, table::Time},
+    stored::Kind,
 };
 
 /// MISSING_HEARTBEATS_ALLOWED.
@@ -67,7 +65,7 @@ impl Lmas {
         lma.bindings = lma.bindings.saturating_sub(1);
         if lma.bindings == 0 {
             self.lmas.remove(&address);
-            self.store(link);
+            self.store(link.records());
         }
     }
 
@@ -112,7 +110,7 @@ impl Lmas {
             return Ok(false);
         };
         let known = lma.restart_counter.replace(counter);
-        self.store(link);
+        self.store(link.records());
         Ok(known.is_some())
     }
 
@@ -123,20 +121,20 @@ impl Lmas {
         }
     }
 
-    pub fn export(&self, link: &mut Link<'_>) {
+    pub fn export(&self, records: &mut Records) {
         if !self.lmas.is_empty() {
-            self.store(link);
+            self.store(records);
         }
     }
 
     /// The restart counters are stored, so that an LMA's restart during ours is noticed.
-    fn store(&self, link: &mut Link<'_>) {
+    fn store(&self, records: &mut Records) {
         let known = |(&address, lma): (&IpAddr, &Lma)| Some((address, lma.restart_counter?));
         let counters: Vec<_> = self.lmas.iter().filter_map(known).collect();
         if counters.is_empty() {
-            link.erase(record::LMAS);
+            Kind::Lmas.erase(records, 0);
         } else {
-            store(link, record::LMAS, &counters);
+            records.put_lmas(&counters);
         }
     }
 

@@ -4,15 +4,15 @@
 //! An input only notes what has happened in its [`Session`]. [`Session::advance`] then does
 //! whatever has become possible.
 
-mod bearers;
-mod binding;
-mod gxx;
+pub(crate) mod bearers;
+pub(crate) mod binding;
+pub(crate) mod gxx;
 mod heartbeat;
 mod pcrf;
 mod requests;
 mod revocation;
-mod rules;
-mod session;
+pub(crate) mod rules;
+pub(crate) mod session;
 
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
@@ -33,12 +33,12 @@ use self::{heartbeat::Lmas, pcrf::Pcrf, session::Session};
 use super::{
     Input, Output, Pmip,
     pgw::{ReceivedRequest, warning},
-    table::{AT_ONCE, Entry, SLICE, Table, Time, load},
+    table::{AT_ONCE, Entry, SLICE, Table, Time},
 };
-use crate::{Config, Discard, Link, Start};
+use crate::{Config, Discard, Link, Records, Start};
 
 /// What all sessions use.
-struct Shared {
+pub(crate) struct Shared {
     config: Pmip,
     /// The `s5u` addresses: signalling comes from where the LMA is to send GRE.
     own: Addresses,
@@ -52,13 +52,13 @@ struct Shared {
 }
 
 /// What a session needs for one step.
-struct Context<'a, 'l> {
+pub(crate) struct Context<'a, 'l> {
     now: Time,
     link: &'a mut Link<'l>,
     shared: &'a mut Shared,
 }
 
-pub(super) struct Mag {
+pub(crate) struct Mag {
     shared: Shared,
     allowed: Vec<IpNet>,
     sessions: Table<Session>,
@@ -296,8 +296,7 @@ impl Mag {
         Ok(())
     }
 
-    pub fn restore(&mut self, value: &[u8]) -> Result<(), String> {
-        let session: Box<Session> = load(value)?;
+    pub fn restore(&mut self, session: Box<Session>) {
         if session.binding.is_bound() {
             self.lmas.add(session.binding.lma);
         }
@@ -306,11 +305,15 @@ impl Mag {
             .sequences
             .extend(sequences.map(|&sequence| (sequence, session.sgw())));
         self.insert(session);
-        Ok(())
     }
 
-    pub fn restore_lmas(&mut self, value: &[u8]) -> Result<(), String> {
-        load(value).map(|counters| self.lmas.restore(counters))
+    pub fn restore_lmas(&mut self, restart_counters: Vec<(IpAddr, u32)>) {
+        self.lmas.restore(restart_counters);
+    }
+
+    /// The SGW's S5 control TEID of each session.
+    pub fn teids(&self) -> impl Iterator<Item = Teid> {
+        self.sessions.iter().map(Entry::sgw)
     }
 
     pub fn restored(&self, link: &mut Link<'_>) {
@@ -322,11 +325,11 @@ impl Mag {
         }
     }
 
-    pub fn export(&self, from: Teid, count: usize, link: &mut Link<'_>) -> Option<Teid> {
+    pub fn export(&self, from: Teid, count: usize, records: &mut Records) -> Option<Teid> {
         if from == Teid(0) {
-            self.lmas.export(link);
+            self.lmas.export(records);
         }
-        self.sessions.export(from, count, link)
+        self.sessions.export(from, count, records)
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -1,6 +1,5 @@
 //! The QoS rules of a PDN connection. Those with the same QCI and ARP share a bearer.
 
-use serde::{Deserialize, Serialize};
 use sgw_tunnel::Classifier;
 use sgw_wire::{
     diameter::gxx::{Definition, Failure, Rule, RuleName},
@@ -20,16 +19,15 @@ pub(super) fn class(qos: BearerQos) -> Class {
     (qos.qci, qos.arp)
 }
 
-#[derive(Serialize, Deserialize)]
-struct Held {
-    rule: Rule,
+pub(crate) struct Held {
+    pub rule: Rule,
     /// The MME has accepted a bearer with the rule as it is now.
-    confirmed: bool,
+    pub confirmed: bool,
 }
 
 /// In order of precedence.
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Rules(Vec<Held>);
+#[derive(Default)]
+pub(crate) struct Rules(pub Vec<Held>);
 
 impl Rules {
     /// The configured rules for one APN, and the first that does not fit.

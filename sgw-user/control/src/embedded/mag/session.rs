@@ -1,6 +1,5 @@
 //! One PDN connection of the MAG, and the order in which things happen to it.
 
-use serde::{Deserialize, Serialize};
 use sgw_tunnel::{Change, Classifier, Selector};
 use sgw_wire::{
     Teid,
@@ -11,17 +10,17 @@ use sgw_wire::{
 
 use super::{Context, Shared, bearers::Bearers, binding::Binding, gxx::Gxx, rules::Rules};
 use crate::{
-    Link,
+    Link, Records,
     embedded::{
         pgw,
         pgw::{ADVERTISEMENT_INTERVAL, Connection, DELETION_RETRY, ReceivedRequest},
-        table::{AT_ONCE, Entry, Time, record},
+        table::{AT_ONCE, Entry, Time},
     },
+    stored::Kind,
 };
 
 /// Who the UE is, and where.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Ue {
+pub(crate) struct Ue {
     pub nai: String,
     pub mei: Option<Mei>,
     /// As labels.
@@ -89,8 +88,8 @@ pub(super) fn short_value(message: &Message<'_>, kind: IeType) -> Vec<u8> {
     ie.map(|ie| ie.value.into()).unwrap_or_default()
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Phase {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Phase {
     /// The Create Session Request is yet to be answered.
     Creating,
     Live,
@@ -102,8 +101,7 @@ pub(super) enum Phase {
     Released,
 }
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct Session {
+pub(crate) struct Session {
     pub connection: Connection,
     pub ue: Ue,
     pub phase: Phase,
@@ -116,12 +114,15 @@ pub(super) struct Session {
     /// When to advertise the prefix; `None` until the UE can be reached.
     pub advertise_at: Option<Time>,
     /// The datapath's classifier, where we know it.
-    #[serde(skip)]
-    installed: Option<Classifier>,
+    pub installed: Option<Classifier>,
 }
 
 impl Entry for Session {
-    const RECORD: u64 = record::PMIP;
+    const KIND: Kind = Kind::MagSession;
+
+    fn store(&self, records: &mut Records) {
+        records.put_mag_session(self);
+    }
 
     fn sgw(&self) -> Teid {
         self.connection.sgw

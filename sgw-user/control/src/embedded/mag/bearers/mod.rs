@@ -1,8 +1,7 @@
 //! The bearers as the MME knows them, their filters, and the classifier that follows from those.
 
-mod procedures;
+pub(crate) mod procedures;
 
-use serde::{Deserialize, Serialize};
 use sgw_tunnel::{Classifier, Filter};
 use sgw_wire::{
     Teid,
@@ -15,21 +14,21 @@ use super::rules::{Class, Rules, class};
 use crate::embedded::{pgw, table::Time};
 
 /// A filter of a bearer's TFT.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-struct Flow {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Flow {
     /// Its rule's precedence, which has more bits than the TFT's.
-    rank: u32,
-    entry: tft::Entry,
+    pub rank: u32,
+    pub entry: tft::Entry,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Bearer {
-    ebi: Ebi,
+#[derive(Clone)]
+pub(crate) struct Bearer {
+    pub ebi: Ebi,
     pub downlink: Option<Teid>,
     pub qos: BearerQos,
-    flows: Vec<Flow>,
+    pub flows: Vec<Flow>,
     /// It came from another SGW, and none of our rules has been bound to it. It is left as it is.
-    inherited: bool,
+    pub inherited: bool,
 }
 
 impl Bearer {
@@ -64,19 +63,18 @@ impl Bearer {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct Bearers {
+pub(crate) struct Bearers {
     pub default: Bearer,
-    dedicated: Vec<Bearer>,
+    pub dedicated: Vec<Bearer>,
     pub ambr: Ambr,
     /// What the PCRF has ordered for the default bearer and the APN, and the MME has yet to get.
     pub wanted_qos: Option<BearerQos>,
     pub wanted_ambr: Option<Ambr>,
     /// Our requests that are yet to be answered.
-    procedures: Vec<(Sequence, Procedure)>,
+    pub procedures: Vec<(Sequence, Procedure)>,
     /// When to go on after the MME has put a request off, and how often it has.
     pub retry_at: Option<Time>,
-    retries: u8,
+    pub retries: u8,
 }
 
 impl Bearers {

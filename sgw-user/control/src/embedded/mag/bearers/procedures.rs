@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use sgw_wire::{
     diameter::gxx::{Event, Failure},
     gtpv2::{Ambr, BearerQos, Cause, Ebi, IeType, Message, MessageType, Paa, Sequence},
@@ -24,8 +23,7 @@ use crate::embedded::{
 const MAX_RETRIES: u8 = 10;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-#[derive(Serialize, Deserialize)]
-pub(super) enum Procedure {
+pub(crate) enum Procedure {
     Create(Bearer),
     /// The bearer as it is to become.
     Update(Bearer),

@@ -4,7 +4,6 @@ mod request;
 
 use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
 use sgw_wire::{
     Teid, diameter,
     diameter::{
@@ -30,10 +29,10 @@ const MAX_REPORTS: usize = 64;
 const MAX_NAME_OCTETS: usize = 255;
 
 /// What the PCRF is to be told.
-#[derive(Default, Serialize, Deserialize)]
-struct PendingReport {
-    events: Vec<Event>,
-    failed_rules: Vec<(RuleName, Failure)>,
+#[derive(Default)]
+pub(crate) struct PendingReport {
+    pub events: Vec<Event>,
+    pub failed_rules: Vec<(RuleName, Failure)>,
 }
 
 impl PendingReport {
@@ -43,26 +42,23 @@ impl PendingReport {
 }
 
 /// A Credit-Control-Request that is yet to be answered. Number 0 is the initial one.
-#[derive(Serialize, Deserialize)]
-struct Request {
-    report: PendingReport,
-    deadline: Time,
+pub(crate) struct Request {
+    pub report: PendingReport,
+    pub deadline: Time,
     /// Its identifier on the present connection.
-    #[serde(skip)]
-    sent_as: Option<u32>,
+    pub sent_as: Option<u32>,
 }
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct Gxx {
-    id: String,
+pub(crate) struct Gxx {
+    pub id: String,
     /// The PCRF that has the session, for a relay agent to find it by.
-    host: Option<String>,
+    pub host: Option<String>,
     /// That of the last request.
-    number: u32,
-    request: Option<Request>,
-    report: PendingReport,
+    pub number: u32,
+    pub request: Option<Request>,
+    pub report: PendingReport,
     /// One bit for each Event-Trigger that the PCRF has set.
-    triggers: u64,
+    pub triggers: u64,
 }
 
 impl Gxx {
