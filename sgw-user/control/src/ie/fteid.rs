@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use sgw_tunnel::{Addresses, Endpoint};
 use sgw_wire::{
     Teid,
-    gtpv2::{Builder, Cause, CauseIe, Fteid, IeType, Ies, InterfaceType},
+    gtpv2::{Builder, Cause, CauseIe, Fteid, IeType, Ies, InterfaceType, instance::SENDER_FTEID},
 };
 
 use crate::{
@@ -100,9 +100,9 @@ impl Config {
                 InterfaceType::S11_MME | InterfaceType::S4C_SGSN
             );
             let endpoint = self.control_endpoint(fteid, Role::Mme, request.origin.path.address());
-            endpoint.filter(|_| is_node).ok_or(incorrect(0))
+            endpoint.filter(|_| is_node).ok_or(incorrect(SENDER_FTEID))
         };
-        request.checked(0)?.map(endpoint).transpose()
+        request.checked(SENDER_FTEID)?.map(endpoint).transpose()
     }
 
     /// Where a Bearer Context wants its downlink.

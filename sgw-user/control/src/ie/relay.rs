@@ -1,6 +1,12 @@
 //! Which IEs cross the gateway: all but those that belong to one interface.
 
-use sgw_wire::gtpv2::{Builder, Flag, FqCsid, Ie, IeType, Ies, Indication, RatType};
+use sgw_wire::gtpv2::{
+    Builder, Flag, FqCsid, Ie, IeType, Ies, Indication, RatType,
+    instance::{
+        MME_FQ_CSID, SGW_FQ_CSID, create_session_response::CHARGING_GATEWAY, load_control,
+        overload_control,
+    },
+};
 
 use crate::Config;
 
@@ -33,8 +39,9 @@ fn is_of_one_hop(ie: &Ie<'_>) -> bool {
         | IeType::INDICATION
         | IeType::LDN
         | IeType::NODE_FEATURES => true,
-        IeType::FQ_CSID | IeType::OVERLOAD_CONTROL_INFORMATION => ie.instance == 1,
-        IeType::LOAD_CONTROL_INFORMATION => ie.instance == 2,
+        IeType::FQ_CSID => ie.instance == SGW_FQ_CSID,
+        IeType::OVERLOAD_CONTROL_INFORMATION => ie.instance == overload_control::SGW,
+        IeType::LOAD_CONTROL_INFORMATION => ie.instance == load_control::SGW_NODE,
         _ => false,
     }
 }
@@ -54,8 +61,7 @@ pub fn is_for_pgw(ie: &Ie<'_>) -> bool {
 fn is_for_node(ie: &Ie<'_>) -> bool {
     match ie.kind {
         IeType::MSISDN | IeType::CHARGING_ID => false,
-        // The charging gateway.
-        IeType::FQDN | IeType::IP_ADDRESS => ie.instance != 0,
+        IeType::FQDN | IeType::IP_ADDRESS => ie.instance != CHARGING_GATEWAY,
         _ => !is_of_one_hop(ie),
     }
 }
@@ -123,8 +129,8 @@ pub fn put_own_set(out: &mut Builder<'_>, ies: Ies<'_>, config: &Config) {
         .s5c
         .iter()
         .next()
-        .filter(|_| ies.has(IeType::FQ_CSID, 0))
+        .filter(|_| ies.has(IeType::FQ_CSID, MME_FQ_CSID))
     {
-        out.raw(IeType::FQ_CSID, 1, &FqCsid::encode_one(own, 1));
+        out.raw(IeType::FQ_CSID, SGW_FQ_CSID, &FqCsid::encode_one(own, 1));
     }
 }

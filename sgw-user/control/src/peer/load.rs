@@ -2,7 +2,10 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use sgw_wire::gtpv2::{Builder, Cause, EpcTimer, IeType, MessageType as Type};
+use sgw_wire::gtpv2::{
+    Builder, Cause, EpcTimer, IeType, MessageType as Type,
+    instance::{load_control, overload_control},
+};
 
 use crate::{Config, Controller, Role, clock::Time};
 
@@ -65,10 +68,15 @@ impl Load {
         let (load, overload) = match kind {
             Type::DOWNLINK_DATA_NOTIFICATION
             | Type::RELEASE_ACCESS_BEARERS_RESPONSE
-            | Type::MODIFY_ACCESS_BEARERS_RESPONSE => (Some(0), 0),
+            | Type::MODIFY_ACCESS_BEARERS_RESPONSE => {
+                (Some(load_control::SGW_ALONE), overload_control::SGW_ALONE)
+            }
             // Sessions and bearers, both ways; then commands and their failures.
-            Type(32..=37 | 95..=100) => ((to != Role::Pgw).then_some(2), 1),
-            Type(64..=69) => (None, 1),
+            Type(32..=37 | 95..=100) => (
+                (to != Role::Pgw).then_some(load_control::SGW_NODE),
+                overload_control::SGW,
+            ),
+            Type(64..=69) => (None, overload_control::SGW),
             _ => return,
         };
         if let Some(instance) = load.filter(|_| config.load_control) {

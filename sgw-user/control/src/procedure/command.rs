@@ -8,7 +8,10 @@
 //! A command that succeeds is answered by the PGW's Create, Update or Delete Bearer Request, which
 //! has the command's sequence number on each leg (7.6).
 
-use sgw_wire::gtpv2::{Cause, Ebi, IeType, MessageType};
+use sgw_wire::gtpv2::{
+    Cause, Ebi, IeType, MessageType,
+    instance::{BEARER_CONTEXTS, LINKED_EBI, SENDER_FTEID, bearer_resource_command},
+};
 
 use super::{Continuation, EbiSet, Outcome, contexts, is, not_found, require};
 use crate::{
@@ -21,7 +24,7 @@ use crate::{
 pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
     let kind = request.header.kind;
     let pdn = if kind == MessageType::BEARER_RESOURCE_COMMAND {
-        let linked = request.mandatory::<Ebi>(0)?;
+        let linked = request.mandatory::<Ebi>(LINKED_EBI)?;
         require(
             request.ies,
             if request.origin.role == Role::Mme {
@@ -41,21 +44,23 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
                 &[]
             },
         )?;
-        contexts(request.ies, 0).find_map(|(ebi, _)| ue.pdn_of(ebi))
+        contexts(request.ies, BEARER_CONTEXTS).find_map(|(ebi, _)| ue.pdn_of(ebi))
     };
     let pdn = pdn.ok_or(not_found())?;
     sgw.room_to_wait()?;
 
     let outgoing = sgw.build_request(sgw.to_pgw(pdn), kind, Some(request), |out, config| {
         relay::to_pgw(out, request.ies, &[], config);
-        for (ebi, context) in contexts(request.ies, 0) {
-            out.bearer(0, |out| relay::bearer(out.put(0, ebi), context));
+        for (ebi, context) in contexts(request.ies, BEARER_CONTEXTS) {
+            out.bearer(BEARER_CONTEXTS, |out| {
+                relay::bearer(out.put(0, ebi), context)
+            });
         }
         out.put(
             if kind == MessageType::BEARER_RESOURCE_COMMAND {
-                2
+                bearer_resource_command::SENDER_FTEID
             } else {
-                0
+                SENDER_FTEID
             },
             config.s5_fteid(pdn),
         );
@@ -75,8 +80,8 @@ pub fn failed(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply: &
     }
     sgw.answer(request, reply.cause, |out, _| {
         relay::to_node(out, reply.ies, &[IeType::EBI, IeType::PTI]);
-        match reply.has(IeType::BEARER_CONTEXT, 0) {
-            true => _ = out.copy(reply.all(IeType::BEARER_CONTEXT, 0)),
+        match reply.has(IeType::BEARER_CONTEXT, BEARER_CONTEXTS) {
+            true => _ = out.copy(reply.all(IeType::BEARER_CONTEXT, BEARER_CONTEXTS)),
             false => put_mandatory(out, request.header.kind, request.ies, reply.cause.cause),
         }
     });
@@ -86,7 +91,7 @@ pub fn failed(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply: &
         .filter(|_| request.header.kind == MessageType::DELETE_BEARER_COMMAND)
     {
         let unknown = |ebi| {
-            request.bearers(0).any(|c| is(ebi)(&c))
+            request.bearers(BEARER_CONTEXTS).any(|c| is(ebi)(&c))
                 && reply.bearer(is(ebi)).1.cause == Cause::CONTEXT_NOT_FOUND
         };
         pdn.bearers

@@ -8,7 +8,13 @@
 use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid,
-    gtpv2::{BearerQos, Cause, CauseIe, Ebi, Fteid, IeType, Ies, InterfaceType, MessageType},
+    gtpv2::{
+        BearerQos, Cause, CauseIe, Ebi, Fteid, IeType, Ies, InterfaceType, MessageType,
+        instance::{
+            BEARER_CONTEXTS, LINKED_EBI, create_bearer_request as req,
+            create_bearer_response as rsp,
+        },
+    },
 };
 use smallvec::SmallVec;
 
@@ -21,13 +27,21 @@ use crate::{
     transaction::{Outgoing, Reply, Request, Target},
 };
 
-const OURS: fteid::Instances = &[(0, Enodeb), (2, Rnc), (3, Sgsn)];
-const PEERS: fteid::Instances = &[(0, Enodeb), (4, Rnc), (6, Sgsn)];
+const OURS: fteid::Instances = &[
+    (req::S1U_SGW, Enodeb),
+    (req::S12_SGW, Rnc),
+    (req::S4U_SGW, Sgsn),
+];
+const PEERS: fteid::Instances = &[
+    (rsp::S1U_ENODEB, Enodeb),
+    (rsp::S12_RNC, Rnc),
+    (rsp::S4U_SGSN, Sgsn),
+];
 /// Where the response repeats our F-TEID.
-const REPEATED: [u8; 3] = [1, 5, 7];
+const REPEATED: [u8; 3] = [rsp::S1U_SGW, rsp::S12_SGW, rsp::S4U_SGW];
 
 pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
-    let linked = request.mandatory::<Ebi>(0)?;
+    let linked = request.mandatory::<Ebi>(LINKED_EBI)?;
     require(request.ies, &[IeType::BEARER_CONTEXT])?;
     let (teid, held, to) = (ue.teid, ue.bearers().count(), node_to_ask(sgw, ue)?);
     let pdn = ue
@@ -35,7 +49,10 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
         .filter(|pdn| pdn.default_ebi == linked)
         .ok_or(not_found())?;
     let read = |context| read_bearer(&sgw.config, context, pdn.anchor.is_none());
-    let wanted: SmallVec<[_; 2]> = request.bearers(0).map(read).collect::<Outcome<_>>()?;
+    let wanted: SmallVec<[_; 2]> = request
+        .bearers(BEARER_CONTEXTS)
+        .map(read)
+        .collect::<Outcome<_>>()?;
     load::enough(held + wanted.len() <= MAX_BEARERS)?;
     sgw.room_for_bearers(wanted.len(), 0)?;
     sgw.room_to_wait()?;
@@ -70,7 +87,7 @@ fn read_bearer(
 ) -> Outcome<(BearerQos, Option<Endpoint>)> {
     require(context, &[IeType::BEARER_TFT]).map_err(CauseIe::in_bearer)?;
     let qos = context.mandatory(0).map_err(CauseIe::in_bearer)?;
-    let pgw = has_pgw.then(|| config.pgw_user_endpoint(context, 1));
+    let pgw = has_pgw.then(|| config.pgw_user_endpoint(context, req::S5U_PGW));
     Ok((qos, pgw.transpose()?))
 }
 
@@ -84,8 +101,8 @@ fn request_to_node(
     sgw.build_request(to, kind, Some(request), |out, config| {
         relay::to_node(out, request.ies, &[]);
         relay::put_own_set(out, request.ies, config);
-        for (context, bearer) in request.bearers(0).zip(reserved) {
-            out.bearer(0, |out| {
+        for (context, bearer) in request.bearers(BEARER_CONTEXTS).zip(reserved) {
+            out.bearer(BEARER_CONTEXTS, |out| {
                 config.put_uplink(
                     out.put(0, Bearer::UNNAMED),
                     (bearer.uplink, bearer.access),
@@ -93,7 +110,7 @@ fn request_to_node(
                     to.role,
                     false,
                 );
-                relay::bearer(out.put_some(1, pgw_fteid(context)), context);
+                relay::bearer(out.put_some(req::S5U_PGW, pgw_fteid(context)), context);
             });
         }
     })
@@ -102,7 +119,7 @@ fn request_to_node(
 fn pgw_fteid(context: Ies<'_>) -> Option<Fteid> {
     fteid::pgw_user_fteid(context)
         .map(|(_, fteid)| fteid)
-        .or(context.get(1))
+        .or(context.get(req::S5U_PGW))
 }
 
 pub fn response(
@@ -128,14 +145,18 @@ pub fn response(
     let cause = overall(reply.cause, results.iter().map(|result| result.1));
     sgw.answer(request, cause, |out, config| {
         relay::to_pgw(out, reply.ies, &[], config);
-        for ((asked, &uplink), &(context, cause)) in request.bearers(0).zip(reserved).zip(&results)
+        for ((asked, &uplink), &(context, cause)) in
+            request.bearers(BEARER_CONTEXTS).zip(reserved).zip(&results)
         {
             let bearer = ue.bearers().find(|bearer| bearer.uplink == uplink);
-            out.bearer(0, |out| {
+            out.bearer(BEARER_CONTEXTS, |out| {
                 out.put(0, context.get(0).unwrap_or(Bearer::UNNAMED))
                     .put(0, cause);
-                out.put_some(2, bearer.map(|bearer| config.downlink_fteid(bearer)));
-                relay::bearer(out.put_some(3, pgw_fteid(asked)), context);
+                out.put_some(
+                    rsp::S5U_SGW,
+                    bearer.map(|bearer| config.downlink_fteid(bearer)),
+                );
+                relay::bearer(out.put_some(rsp::S5U_PGW, pgw_fteid(asked)), context);
             });
         }
     });
@@ -154,13 +175,13 @@ fn context_of<'a>(reply: &Reply<'a>, place: usize, uplink: Teid) -> Option<Ies<'
     let by_place = || {
         reply
             .ies
-            .bearers(0)
+            .bearers(BEARER_CONTEXTS)
             .nth(place)
             .filter(|context| ours(context).is_none())
     };
     reply
         .ies
-        .bearers(0)
+        .bearers(BEARER_CONTEXTS)
         .find(|context| ours(context) == Some(uplink))
         .or_else(by_place)
 }

@@ -8,6 +8,9 @@
 use sgw_tunnel::Endpoint;
 use sgw_wire::gtpv2::{
     Builder, Cause, CauseIe, Ebi, Flag, Fteid, IeType, InterfaceType, MessageType, Recovery,
+    instance::{
+        LINKED_EBI, SENDER_FTEID, create_session_request as req, create_session_response as rsp,
+    },
 };
 
 use super::{
@@ -155,16 +158,17 @@ fn request_to_pgw(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> Out
                 .with(Flag::PT, request.indication().has(Flag::PT));
             out.put(0, pdn.rat)
                 .put_some(0, flags.if_any())
-                .put(0, config.s5_fteid(pdn));
+                .put(SENDER_FTEID, config.s5_fteid(pdn));
             out.copy(
                 request
-                    .find(IeType::FTEID, 1)
+                    .find(IeType::FTEID, req::PGW_FTEID)
                     .filter(|_| pdn.anchor.is_some()),
             );
-            for (context, bearer) in request.bearers(0).zip(&pdn.bearers) {
-                out.bearer(0, |out| {
+            for (context, bearer) in request.bearers(req::TO_BE_CREATED).zip(&pdn.bearers) {
+                out.bearer(req::TO_BE_CREATED, |out| {
                     relay::bearer(
-                        out.put(0, bearer.ebi).put(2, config.downlink_fteid(bearer)),
+                        out.put(0, bearer.ebi)
+                            .put(req::S5U_SGW, config.downlink_fteid(bearer)),
                         context,
                     )
                 });
@@ -177,8 +181,8 @@ fn request_to_pgw(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> Out
 pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply: &Reply<'_>) {
     // Open5GS gives its F-TEID at instance 1 alone, as the table has it; others at 0.
     let fteid = reply
-        .get::<Fteid>(1)
-        .or(reply.get(0))
+        .get::<Fteid>(rsp::PGW_FTEID)
+        .or(reply.get(SENDER_FTEID))
         .filter(|_| reply.is_accepted());
     let pgw = fteid.and_then(|fteid| match reply.from.path.address() {
         source @ Some(_) => sgw.config.control_endpoint(fteid, Role::Pgw, source),
@@ -194,11 +198,12 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
     {
         _ if !reply.is_accepted() => Err(reply.cause),
         Some(pdn) => establish(sgw, pdn, pgw, reply).map(|()| {
-            let causes =
-                contexts(request.ies, 0).map(|(ebi, _)| bearer_cause(&sgw.config, pdn, reply, ebi));
+            let causes = contexts(request.ies, req::TO_BE_CREATED)
+                .map(|(ebi, _)| bearer_cause(&sgw.config, pdn, reply, ebi));
             let cause = overall(reply.cause, causes);
             sgw.answer(request, cause, |out, config| {
-                out.put(0, config.s11_fteid(teid)).put_some(1, fteid);
+                out.put(SENDER_FTEID, config.s11_fteid(teid))
+                    .put_some(rsp::PGW_FTEID, fteid);
                 write_created(out, config, request, pdn, reply);
             });
         }),
@@ -206,8 +211,10 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
     };
     let Err(cause) = outcome else { return };
     let default_ebi = request
-        .get(0)
-        .or(contexts(request.ies, 0).next().map(|(ebi, _)| ebi));
+        .get(LINKED_EBI)
+        .or(contexts(request.ies, req::TO_BE_CREATED)
+            .next()
+            .map(|(ebi, _)| ebi));
     if let (Some(pgw), Some(ebi), Some(_)) = (pgw, default_ebi, reply.from.path.address()) {
         let outgoing = delete_session::of_our_own(sgw, pgw, reply.from.pdn, ebi);
         sgw.tell(teid, outgoing);
@@ -223,7 +230,7 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
 fn bearer_cause(config: &Config, pdn: &Pdn, reply: &Reply<'_>, ebi: Ebi) -> CauseIe {
     let (context, cause) = reply.bearer(is(ebi));
     let usable = context.has(IeType::EBI, 0)
-        && (pdn.anchor.is_some() || config.pgw_user_endpoint(context, 2).is_ok());
+        && (pdn.anchor.is_some() || config.pgw_user_endpoint(context, rsp::S5U_PGW).is_ok());
     if cause.cause.is_accepted() && !usable {
         Cause::INVALID_REPLY_FROM_REMOTE_PEER.into()
     } else {
@@ -251,7 +258,7 @@ fn establish(
         let (context, _) = reply.bearer(is(bearer.ebi));
         bearer.pgw = sgw
             .config
-            .pgw_user_endpoint(context, 2)
+            .pgw_user_endpoint(context, rsp::S5U_PGW)
             .ok()
             .filter(|_| pdn.anchor.is_none());
         context.get(0).inspect(|&qos| bearer.set_qos(qos));
@@ -281,8 +288,8 @@ fn write_created(
     relay::to_node(out, reply.ies, &[]);
     relay::put_own_set(out, request.ies, config);
     let s11u = request.indication().has(Flag::S11TF);
-    for (ebi, _) in contexts(request.ies, 0) {
-        out.bearer(0, |out| {
+    for (ebi, _) in contexts(request.ies, req::TO_BE_CREATED) {
+        out.bearer(rsp::CREATED, |out| {
             out.put(0, ebi)
                 .put(0, bearer_cause(config, pdn, reply, ebi));
             let Some(bearer) = pdn.bearer(ebi) else {
@@ -301,8 +308,8 @@ fn write_created(
                 .iter()
                 .filter_map(|ie| ie.decode())
                 .find(is_pgws)
-                .or(context.get(2));
-            relay::bearer(out.put_some(2, fteid), context);
+                .or(context.get(rsp::S5U_PGW));
+            relay::bearer(out.put_some(rsp::S5U_PGW, fteid), context);
         });
     }
 }

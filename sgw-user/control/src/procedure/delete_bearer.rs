@@ -8,7 +8,10 @@
 use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid,
-    gtpv2::{Cause, CauseIe, Ebi, IeType, MessageType},
+    gtpv2::{
+        Cause, CauseIe, Ebi, IeType, MessageType,
+        instance::{BEARER_CONTEXTS, LINKED_EBI, delete_bearer_request as req},
+    },
 };
 use smallvec::SmallVec;
 
@@ -25,18 +28,18 @@ fn listed<'a>(request: &Request<'a>) -> impl Iterator<Item = Ebi> + Clone + use<
     request
         .message
         .ies
-        .all(IeType::EBI, 1)
+        .all(IeType::EBI, req::EPS_BEARER_IDS)
         .filter_map(|ie| ie.decode())
         .take(MAX_BEARERS)
 }
 
 pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
-    let linked = request.checked::<Ebi>(0)?;
+    let linked = request.checked::<Ebi>(LINKED_EBI)?;
     if linked.is_none() && listed(request).next().is_none() {
         return Err(CauseIe::offending(
             Cause::CONDITIONAL_IE_MISSING,
             IeType::EBI,
-            0,
+            LINKED_EBI,
         ));
     }
     let pdn = ue.pdn(request.header.teid).ok_or(not_found())?;
@@ -62,11 +65,14 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
             MessageType::DELETE_BEARER_REQUEST,
             Some(request),
             |out, config| {
-                known
-                    .iter()
-                    .for_each(|bearer| _ = out.put(u8::from(linked.is_none()), bearer.ebi));
+                known.iter().for_each(|bearer| {
+                    _ = out.put(
+                        linked.map_or(req::EPS_BEARER_IDS, |_| LINKED_EBI),
+                        bearer.ebi,
+                    )
+                });
                 out.copy(request.find(IeType::CAUSE, 0))
-                    .copy(request.all(IeType::BEARER_CONTEXT, 0));
+                    .copy(request.all(IeType::BEARER_CONTEXT, req::FAILED_BEARER_CONTEXTS));
                 relay::to_node(out, request.ies, &[IeType::EBI]);
                 relay::put_own_set(out, request.ies, config);
             },
@@ -90,13 +96,13 @@ pub fn response(
     doomed: &[Teid],
     reply: &Reply<'_>,
 ) {
-    let linked = request.get::<Ebi>(0);
+    let linked = request.get::<Ebi>(LINKED_EBI);
     let is_doomed = |ebi| {
         ue.bearers()
             .any(|bearer| bearer.ebi == ebi && doomed.contains(&bearer.uplink))
     };
     let cause_of = |ebi| {
-        if is_doomed(ebi) || contexts(reply.ies, 0).any(|c| c.0 == ebi) {
+        if is_doomed(ebi) || contexts(reply.ies, BEARER_CONTEXTS).any(|c| c.0 == ebi) {
             reply.bearer(is(ebi)).1
         } else {
             not_found()
@@ -107,9 +113,14 @@ pub fn response(
         request,
         overall(reply.cause, dedicated.clone().map(cause_of)),
         |out, config| {
-            relay::to_pgw(out.put_some(0, linked), reply.ies, &[IeType::EBI], config);
+            relay::to_pgw(
+                out.put_some(LINKED_EBI, linked),
+                reply.ies,
+                &[IeType::EBI],
+                config,
+            );
             for ebi in dedicated {
-                out.bearer(0, |out| {
+                out.bearer(BEARER_CONTEXTS, |out| {
                     relay::bearer(
                         out.put(0, ebi).put(0, cause_of(ebi)),
                         reply.bearer(is(ebi)).0,
@@ -126,7 +137,8 @@ pub fn response(
     });
 }
 
-/// Tells nodes of a bearer that we delete: at instance 0 a default bearer, at 1 a dedicated one.
+/// Tells nodes of a bearer that we delete: a default bearer at `LINKED_EBI`, a dedicated one at
+/// `EPS_BEARER_IDS`.
 pub fn tell(
     sgw: &mut Controller,
     ue: Teid,
@@ -157,7 +169,7 @@ pub fn end_isr(sgw: &mut Controller, ue: &Ue, role: Role) {
         |out, _| {
             ue.pdns
                 .iter()
-                .for_each(|pdn| _ = out.put(0, pdn.default_ebi));
+                .for_each(|pdn| _ = out.put(LINKED_EBI, pdn.default_ebi));
             out.put(0, Cause::ISR_DEACTIVATION);
         },
     );
@@ -174,7 +186,7 @@ pub fn displace(sgw: &mut Controller, ue: &mut Ue, is_displaced: impl Fn(&Bearer
                 MessageType::DELETE_BEARER_COMMAND,
                 None,
                 |out, _| {
-                    out.bearer(0, |out| _ = out.put(0, bearer.ebi));
+                    out.bearer(BEARER_CONTEXTS, |out| _ = out.put(0, bearer.ebi));
                 },
             );
             sgw.tell(ue.teid, outgoing);

@@ -8,7 +8,10 @@
 use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid,
-    gtpv2::{Cause, CauseIe, Ebi, Flag, Fteid, IeType, InterfaceType, MessageType},
+    gtpv2::{
+        Cause, CauseIe, Ebi, Flag, Fteid, IeType, InterfaceType, MessageType,
+        instance::{LINKED_EBI, SENDER_FTEID},
+    },
 };
 
 use super::{Continuation, Outcome, delete_bearer, not_found};
@@ -21,7 +24,7 @@ use crate::{
 
 pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
     let (flags, role) = (request.indication(), request.origin.role);
-    let linked = request.checked::<Ebi>(0)?;
+    let linked = request.checked::<Ebi>(LINKED_EBI)?;
     if flags.has(Flag::OI) && flags.has(Flag::SI) {
         return Err(CauseIe::offending(
             Cause::MANDATORY_IE_INCORRECT,
@@ -102,7 +105,7 @@ pub fn expire(sgw: &mut Controller, ue: &mut Ue) {
         let others = ue
             .nodes()
             .filter(|&(role, _)| pdn.released.is_none_or(|released| released.by != role));
-        delete_bearer::tell(sgw, ue.teid, others, 0, pdn.default_ebi);
+        delete_bearer::tell(sgw, ue.teid, others, LINKED_EBI, pdn.default_ebi);
     }
     ue.pdns.retain(|pdn| !is_due(pdn));
 }
@@ -114,7 +117,8 @@ pub fn tell_pgw(sgw: &mut Controller, ue: Teid, pdn: &Pdn) {
         MessageType::DELETE_SESSION_REQUEST,
         None,
         |out, config| {
-            out.put(0, pdn.default_ebi).put(0, config.s5_fteid(pdn));
+            out.put(SENDER_FTEID, pdn.default_ebi)
+                .put(0, config.s5_fteid(pdn));
         },
     );
     sgw.tell(ue, outgoing);
@@ -127,7 +131,7 @@ pub fn check_sender(request: &Request<'_>, ue: &Ue) -> Outcome {
             node.teid == sender.teid && sender.addresses().any(|address| address == node.address)
         })
     };
-    match request.get(0) {
+    match request.get(SENDER_FTEID) {
         Some(sender) if !is_known(sender) => Err(Cause::INVALID_PEER.into()),
         _ => Ok(()),
     }
@@ -154,7 +158,7 @@ fn delete_locally(
     }
     // Open5GS asks for each connection in turn, so the context stays until it has.
     let more_to_come =
-        request.has(IeType::EBI, 0) && ue.pdns.iter().filter(|pdn| named(pdn)).count() > 1;
+        request.has(IeType::EBI, LINKED_EBI) && ue.pdns.iter().filter(|pdn| named(pdn)).count() > 1;
     if let Some(asked_by) = ue
         .node(role)
         .filter(|_| more_to_come && ue.forwarding.is_none())
@@ -191,14 +195,14 @@ fn delete_at_pgw(
                         .filter(|&cause| cause != Cause::ISR_DEACTIVATION),
                 );
                 relay::to_pgw(
-                    out.put(0, pdn.default_ebi),
+                    out.put(LINKED_EBI, pdn.default_ebi),
                     request.ies,
                     &[IeType::EBI],
                     config,
                 );
                 // Until the relocation is complete the PGW knows another SGW's, and would refuse ours.
                 out.put_some(
-                    0,
+                    SENDER_FTEID,
                     (pdn.state != PdnState::Adopted).then(|| config.s5_fteid(pdn)),
                 );
             },
@@ -240,8 +244,10 @@ pub fn of_our_own(sgw: &mut Controller, pgw: Endpoint, own: Teid, ebi: Ebi) -> O
         None,
         |out, config| {
             let address = config.s5c.towards(pgw.address).into_iter().collect();
-            out.put(0, ebi)
-                .put(0, fteid::own(InterfaceType::S5C_SGW, own, address));
+            out.put(LINKED_EBI, ebi).put(
+                SENDER_FTEID,
+                fteid::own(InterfaceType::S5C_SGW, own, address),
+            );
         },
     )
 }

@@ -1,7 +1,13 @@
 //! A user-plane peer has lost a tunnel (TS 23.007 21.7).
 
 use sgw_tunnel::Endpoint;
-use sgw_wire::{Teid, gtpv2::Cause};
+use sgw_wire::{
+    Teid,
+    gtpv2::{
+        Cause,
+        instance::{LINKED_EBI, delete_bearer_request::EPS_BEARER_IDS},
+    },
+};
 
 use super::{delete_bearer, paging};
 use crate::{
@@ -75,6 +81,11 @@ fn from_access(sgw: &mut Controller, ue: &mut Ue, lost: &Bearer) {
 /// Deletes the bearer, or with a default bearer the connection, and tells the MME.
 fn from_pgw(sgw: &mut Controller, ue: &mut Ue, lost: &Bearer) {
     let is_default = ue.live_pdns().any(|pdn| pdn.default_ebi == lost.ebi);
-    delete_bearer::tell(sgw, ue.teid, ue.nodes(), u8::from(!is_default), lost.ebi);
+    let instance = if is_default {
+        LINKED_EBI
+    } else {
+        EPS_BEARER_IDS
+    };
+    delete_bearer::tell(sgw, ue.teid, ue.nodes(), instance, lost.ebi);
     ue.remove_bearers(|bearer| bearer.uplink == lost.uplink);
 }

@@ -10,7 +10,13 @@
 use sgw_tunnel::{Endpoint, Side};
 use sgw_wire::{
     Teid,
-    gtpv2::{Builder, Cause, CauseIe, Ebi, Fteid, IeType, Ies, InterfaceType},
+    gtpv2::{
+        Builder, Cause, CauseIe, Ebi, Fteid, IeType, Ies, InterfaceType,
+        instance::{
+            BEARER_CONTEXTS, SENDER_FTEID, create_forwarding_request as req,
+            create_forwarding_response as rsp,
+        },
+    },
 };
 use smallvec::SmallVec;
 
@@ -23,11 +29,31 @@ use crate::{
 };
 
 /// The instances of the next hop's F-TEID, for downlink and for uplink.
-const TARGETS: [&[u8]; 2] = [&[0, 1, 2, 3, 6], &[4, 5]];
+const TARGETS: [&[u8]; 2] = [
+    &[
+        req::ENODEB_DL,
+        req::SGW_DL,
+        req::SGSN_DL,
+        req::RNC_DL,
+        req::MME_DL,
+    ],
+    &[req::ENODEB_UL, req::SGW_UL],
+];
 /// We cannot tell whether we are source or target, so we give every instance (Table 7.2.19-2).
 const OURS: [(&[u8], InterfaceType); 2] = [
-    (&[0, 1, 2, 3], InterfaceType::SGW_DL_FORWARDING),
-    (&[4, 5], InterfaceType::SGW_UL_FORWARDING),
+    (
+        &[
+            rsp::S1U_SGW_DL,
+            rsp::S12_SGW_DL,
+            rsp::S4U_SGW_DL,
+            rsp::SGW_DL,
+        ],
+        InterfaceType::SGW_DL_FORWARDING,
+    ),
+    (
+        &[rsp::S1U_SGW_UL, rsp::SGW_UL],
+        InterfaceType::SGW_UL_FORWARDING,
+    ),
 ];
 
 /// The bearer, whether it is uplink, and the next hop.
@@ -36,14 +62,15 @@ type Wanted = SmallVec<[(Ebi, bool, Endpoint); 4]>;
 fn wanted(config: &Config, request: &Request<'_>) -> Outcome<Wanted> {
     EbiSet::of_contexts(request.ies)?;
     let mut wanted = Wanted::new();
-    for (ebi, context) in contexts(request.ies, 0) {
+    for (ebi, context) in contexts(request.ies, BEARER_CONTEXTS) {
         for uplink in [false, true] {
             let target = target(config, context, TARGETS[usize::from(uplink)])
                 .map_err(CauseIe::in_bearer)?;
             wanted.extend(target.map(|to| (ebi, uplink, to)));
         }
     }
-    let none = CauseIe::offending(Cause::CONDITIONAL_IE_MISSING, IeType::FTEID, 0).in_bearer();
+    let none = CauseIe::offending(Cause::CONDITIONAL_IE_MISSING, IeType::FTEID, req::ENODEB_DL)
+        .in_bearer();
     if wanted.is_empty() {
         Err(none)
     } else {
@@ -66,7 +93,7 @@ fn target(config: &Config, context: Ies<'_>, instances: &[u8]) -> Outcome<Option
 
 /// With TEID 0: we hold no session for the UE, and serve for forwarding alone.
 pub fn create_alone(sgw: &mut Controller, request: &Request<'_>) -> Outcome {
-    let missing = CauseIe::offending(Cause::CONDITIONAL_IE_MISSING, IeType::FTEID, 0);
+    let missing = CauseIe::offending(Cause::CONDITIONAL_IE_MISSING, IeType::FTEID, SENDER_FTEID);
     let sender = sgw.config.sender(request)?.ok_or(missing)?;
     let wanted = wanted(&sgw.config, request)?;
     let name = session_request::name(request)?.unwrap_or(Name::Teid(sender.teid));
@@ -106,7 +133,8 @@ pub fn create(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outco
 
     // The tunnels of bearers that the request does not list stay.
     let mut tunnels = ue.forwarding_tunnels().to_vec();
-    tunnels.retain(|tunnel| contexts(request.ies, 0).all(|(ebi, _)| ebi != tunnel.ebi));
+    tunnels
+        .retain(|tunnel| contexts(request.ies, BEARER_CONTEXTS).all(|(ebi, _)| ebi != tunnel.ebi));
     for (ebi, uplink, to) in wanted {
         let teid =
             existing(ue, ebi, uplink).unwrap_or_else(|| sgw.new_tunnel_teid(ue.teid, Side::Access));
@@ -152,17 +180,17 @@ fn answer(sgw: &mut Controller, request: &Request<'_>, ue: &Ue) {
     };
     let cause = overall(
         Cause::REQUEST_ACCEPTED.into(),
-        contexts(request.ies, 0).map(|(ebi, _)| cause_of(ebi)),
+        contexts(request.ies, BEARER_CONTEXTS).map(|(ebi, _)| cause_of(ebi)),
     );
     sgw.answer(request, cause, |out, config| {
         out.put_some(
-            0,
+            SENDER_FTEID,
             request
-                .has(IeType::FTEID, 0)
+                .has(IeType::FTEID, SENDER_FTEID)
                 .then(|| config.s11_fteid(ue.teid)),
         );
-        for (ebi, _) in contexts(request.ies, 0) {
-            out.bearer(0, |out| {
+        for (ebi, _) in contexts(request.ies, BEARER_CONTEXTS) {
+            out.bearer(BEARER_CONTEXTS, |out| {
                 put_tunnels(out.put(0, ebi).put(0, cause_of(ebi)), config, ue, ebi)
             });
         }

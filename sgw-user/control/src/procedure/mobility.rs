@@ -1,7 +1,10 @@
 //! What moves with a UE besides its tunnels: the node that serves it, and what its PGWs are told.
 
 use sgw_tunnel::Endpoint;
-use sgw_wire::gtpv2::{Flag, Ie, IeType, MessageType, Recovery};
+use sgw_wire::gtpv2::{
+    Flag, Ie, IeType, MessageType, Recovery,
+    instance::{MME_FQ_CSID, SENDER_FTEID, modify_bearer_request as req},
+};
 
 use super::delete_bearer;
 use crate::{
@@ -58,7 +61,7 @@ pub fn has_report(request: &Request<'_>, pdn: &Pdn, isr: bool) -> bool {
     let is_news = |ie: Ie<'_>| match ie.kind {
         IeType::ULI | IeType::USER_CSG_INFORMATION if isr => flags.has(Flag::CLII),
         IeType::PRESENCE_REPORTING_AREA_INFORMATION if isr => flags.has(Flag::CPRAI),
-        IeType::SERVING_NETWORK if isr => request.has(IeType::FTEID, 0),
+        IeType::SERVING_NETWORK if isr => request.has(IeType::FTEID, SENDER_FTEID),
         _ => true,
     };
     relay::rat_for_pgw(request.ies).is_some_and(|rat| rat != pdn.rat)
@@ -99,16 +102,20 @@ pub fn modify_bearer(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> 
                 (adopted || request.has(IeType::RAT_TYPE, 0)).then_some(pdn.rat),
             );
             let kept = pdn.kept.ies();
-            relay::put_own_set(out.copy(kept.find(IeType::FQ_CSID, 0)), kept, config);
+            relay::put_own_set(
+                out.copy(kept.find(IeType::FQ_CSID, MME_FQ_CSID)),
+                kept,
+                config,
+            );
             let named = pdn
                 .bearers
                 .iter()
                 .filter(|bearer| bearer.ebi != Bearer::UNNAMED);
             for bearer in named.filter(|_| adopted || flags.has(Flag::HI)) {
-                out.bearer(0, |out| {
+                out.bearer(req::TO_BE_MODIFIED, |out| {
                     _ = out
                         .put(0, bearer.ebi)
-                        .put_some(1, adopted.then(|| config.downlink_fteid(bearer)))
+                        .put_some(req::S5U_SGW, adopted.then(|| config.downlink_fteid(bearer)))
                 });
             }
             if adopted {
@@ -116,7 +123,7 @@ pub fn modify_bearer(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> 
                     kept.iter()
                         .filter(|ie| is_report(ie) && !request.has(ie.kind, 0)),
                 );
-                out.put(0, config.s5_fteid(pdn)).put(0, recovery);
+                out.put(SENDER_FTEID, config.s5_fteid(pdn)).put(0, recovery);
             }
         },
     )
@@ -124,12 +131,12 @@ pub fn modify_bearer(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> 
 
 /// Takes a new MME's FQ-CSID, or forgets the old one's. Says whether it has changed.
 pub fn keep_mme_set(request: &Request<'_>, pdn: &mut Pdn, new_node: bool, generation: u32) -> bool {
-    let new = request.find(IeType::FQ_CSID, 0);
-    if (new.is_none() && !new_node) || new == pdn.kept.ies().find(IeType::FQ_CSID, 0) {
+    let new = request.find(IeType::FQ_CSID, MME_FQ_CSID);
+    if (new.is_none() && !new_node) || new == pdn.kept.ies().find(IeType::FQ_CSID, MME_FQ_CSID) {
         return false;
     }
     pdn.kept
-        .retain(|ie| (ie.kind, ie.instance) != (IeType::FQ_CSID, 0));
+        .retain(|ie| (ie.kind, ie.instance) != (IeType::FQ_CSID, MME_FQ_CSID));
     new.inspect(|&ie| pdn.kept.put(ie));
     pdn.since = generation;
     true
@@ -143,7 +150,11 @@ pub fn update_set(sgw: &mut Controller, pdn: &Pdn) -> Outgoing {
         None,
         |out, config| {
             let kept = pdn.kept.ies();
-            relay::put_own_set(out.copy(kept.find(IeType::FQ_CSID, 0)), kept, config);
+            relay::put_own_set(
+                out.copy(kept.find(IeType::FQ_CSID, MME_FQ_CSID)),
+                kept,
+                config,
+            );
         },
     )
 }

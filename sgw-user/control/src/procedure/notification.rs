@@ -2,7 +2,10 @@
 //!
 //! Each goes on to the PGW of the connection that it names, or to all of the UE's.
 
-use sgw_wire::gtpv2::{Cause, Ebi, IeType, MessageType as Type, RatType};
+use sgw_wire::gtpv2::{
+    Cause, Ebi, IeType, MessageType as Type, RatType,
+    instance::{LINKED_EBI, SENDER_FTEID},
+};
 
 use super::{Continuation, Outcome, delete_session, not_found, paging, require, session_request};
 use crate::{
@@ -45,7 +48,7 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
         require(request.ies, &[IeType::IMSI])?;
     }
     delete_session::check_sender(request, ue)?;
-    let linked = request.get::<Ebi>(0);
+    let linked = request.get::<Ebi>(LINKED_EBI);
     let named = |pdn: &Pdn| linked.is_none_or(|ebi| pdn.bearer(ebi).is_some());
     ue.live_pdns().find(|pdn| named(pdn)).ok_or(not_found())?;
     sgw.room_to_wait()?;
@@ -65,9 +68,9 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
             sgw.build_request(sgw.to_pgw(pdn), kind, Some(request), |out, config| {
                 relay::to_pgw(out, request.ies, &[IeType::EBI, IeType::RAT_TYPE], config);
                 out.put_some(0, rat)
-                    .put_some(0, suspension.then(|| config.s5_fteid(pdn)));
+                    .put_some(SENDER_FTEID, suspension.then(|| config.s5_fteid(pdn)));
                 out.put_some(
-                    0,
+                    LINKED_EBI,
                     (kind != Type::REMOTE_UE_REPORT_NOTIFICATION).then_some(pdn.default_ebi),
                 );
             })

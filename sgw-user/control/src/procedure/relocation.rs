@@ -6,7 +6,10 @@
 //!                     MME -- Modify Bearer ---> SGW -- Modify Bearer --> PGW
 //! ```
 
-use sgw_wire::gtpv2::{Cause, CauseIe, Flag, Fteid, IeType};
+use sgw_wire::gtpv2::{
+    Cause, CauseIe, Flag, Fteid, IeType,
+    instance::{SENDER_FTEID, create_session_request as req, create_session_response as rsp},
+};
 
 use super::{Continuation, contexts, is, mobility, not_found, overall, session_request::OURS};
 use crate::{
@@ -84,20 +87,20 @@ fn answer(
     let cause_of = |ebi| reply.map_or(accepted, |reply| reply.bearer(is(ebi)).1);
     let cause = overall(
         accepted,
-        contexts(request.ies, 0).map(|(ebi, _)| cause_of(ebi)),
+        contexts(request.ies, req::TO_BE_CREATED).map(|(ebi, _)| cause_of(ebi)),
     );
     sgw.answer(request, cause, |out, config| {
         // The PGW's F-TEIDs and the PAA tell the MME nothing new, but Open5GS insists on them.
         let pgw = reply
             .filter(|_| pdn.anchor.is_some())
-            .and_then(|reply| reply.get::<Fteid>(1));
-        out.put(0, config.s11_fteid(ue.teid))
-            .put_some(1, pgw.or(request.get(1)));
+            .and_then(|reply| reply.get::<Fteid>(rsp::PGW_FTEID));
+        out.put(SENDER_FTEID, config.s11_fteid(ue.teid))
+            .put_some(rsp::PGW_FTEID, pgw.or(request.get(req::PGW_FTEID)));
         out.copy(request.find(IeType::PAA, 0));
         reply.inspect(|reply| relay::to_node(out, reply.ies, &[IeType::PAA]));
         relay::put_own_set(out, request.ies, config);
-        for (ebi, context) in contexts(request.ies, 0) {
-            out.bearer(0, |out| {
+        for (ebi, context) in contexts(request.ies, req::TO_BE_CREATED) {
+            out.bearer(rsp::CREATED, |out| {
                 out.put(0, ebi).put(0, cause_of(ebi));
                 let Some(bearer) = pdn.bearer(ebi) else {
                     return;
@@ -109,11 +112,16 @@ fn answer(
                     request.origin.role,
                     request.indication().has(Flag::S11TF),
                 );
-                out.put_some(2, fteid::pgw_user_fteid(context).map(|(_, fteid)| fteid));
+                out.put_some(
+                    rsp::S5U_PGW,
+                    fteid::pgw_user_fteid(context).map(|(_, fteid)| fteid),
+                );
             });
         }
-        for (ebi, _) in contexts(request.ies, 1) {
-            out.bearer(1, |out| _ = out.put(0, ebi).put(0, accepted));
+        for (ebi, _) in contexts(request.ies, req::TO_BE_REMOVED) {
+            out.bearer(rsp::MARKED_FOR_REMOVAL, |out| {
+                _ = out.put(0, ebi).put(0, accepted)
+            });
         }
     });
 }

@@ -5,7 +5,12 @@ use std::net::{IpAddr, Ipv4Addr};
 use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid,
-    gtpv2::{Apn, BearerQos, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, Imsi, Mei, RatType},
+    gtpv2::{
+        Apn, BearerQos, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, Imsi, Mei, RatType,
+        instance::{
+            LINKED_EBI, SENDER_FTEID, create_session_request as req, create_session_response as rsp,
+        },
+    },
 };
 use smallvec::SmallVec;
 
@@ -23,9 +28,19 @@ const MANDATORY: [IeType; 4] = [
     IeType::APN,
     IeType::BEARER_CONTEXT,
 ];
-const PEERS: fteid::Instances = &[(0, Enodeb), (1, Sgsn), (4, Rnc), (7, Mme)];
+const PEERS: fteid::Instances = &[
+    (req::S1U_ENODEB, Enodeb),
+    (req::S4U_SGSN, Sgsn),
+    (req::S12_RNC, Rnc),
+    (req::S11U_MME, Mme),
+];
 /// Ours, in the response.
-pub const OURS: fteid::Instances = &[(0, Enodeb), (1, Sgsn), (3, Rnc), (6, Mme)];
+pub const OURS: fteid::Instances = &[
+    (rsp::S1U_SGW, Enodeb),
+    (rsp::S4U_SGW, Sgsn),
+    (rsp::S12_SGW, Rnc),
+    (rsp::S11U_SGW, Mme),
+];
 
 pub struct SessionRequest {
     pub sender: Endpoint,
@@ -69,20 +84,23 @@ pub fn name(request: &Request<'_>) -> Outcome<Option<Name>> {
 impl SessionRequest {
     pub fn read(sgw: &Controller, request: &Request<'_>) -> Outcome<Self> {
         require(request.ies, &MANDATORY)?;
-        let sender = sgw.config.sender(request)?.ok_or(fteid::incorrect(0))?;
+        let sender = sgw
+            .config
+            .sender(request)?
+            .ok_or(fteid::incorrect(SENDER_FTEID))?;
         let rat = request.mandatory::<RatType>(0)?;
         let apn = request.mandatory::<Apn>(0)?;
         let anchor = sgw.embedded.claim(request)?;
         let pgw = pgw(&sgw.config, request, anchor)?;
         let flags = request.indication();
         let relocation = request
-            .bearers(0)
+            .bearers(req::TO_BE_CREATED)
             .any(|context| fteid::pgw_user_fteid(context).is_some())
             || pgw.teid != Teid(0) && (flags.has(Flag::OI) || flags.has(Flag::PT));
 
         let mut ebis = EbiSet::default();
         let mut bearers = SmallVec::<[Wanted; 2]>::new();
-        for context in request.bearers(0) {
+        for context in request.bearers(req::TO_BE_CREATED) {
             let ebi = ebis.add(context.mandatory(0))?;
             bearers.push(Wanted::read(
                 &sgw.config,
@@ -91,7 +109,7 @@ impl SessionRequest {
                 relocation && anchor.is_none(),
             )?);
         }
-        for context in request.bearers(1).filter(|_| relocation) {
+        for context in request.bearers(req::TO_BE_REMOVED).filter(|_| relocation) {
             let ebi = ebis.add(context.conditional(0))?;
             bearers.push(Wanted {
                 ebi,
@@ -100,12 +118,12 @@ impl SessionRequest {
                 pgw: None,
             });
         }
-        let default_ebi = request.get(0).unwrap_or(bearers[0].ebi);
+        let default_ebi = request.get(LINKED_EBI).unwrap_or(bearers[0].ebi);
         if !ebis.has(default_ebi) {
             return Err(CauseIe::offending(
                 Cause::MANDATORY_IE_INCORRECT,
                 IeType::EBI,
-                0,
+                LINKED_EBI,
             ));
         }
         Ok(Self {
@@ -196,7 +214,7 @@ impl Wanted {
             qos: Some(context.mandatory(0).map_err(CauseIe::in_bearer)?),
             access: config.access(context, PEERS)?,
             pgw: has_pgw
-                .then(|| config.pgw_user_endpoint(context, 3))
+                .then(|| config.pgw_user_endpoint(context, req::S5U_PGW))
                 .transpose()?,
         })
     }
@@ -218,15 +236,17 @@ fn pgw(config: &Config, request: &Request<'_>, anchor: Option<EmbeddedKind>) -> 
             address: IpAddr::V4(Ipv4Addr::UNSPECIFIED),
             teid: Teid(0),
         };
-        return Ok(request.get::<Fteid>(1).map_or(nowhere, |pgw| Endpoint {
-            address: pgw.address(),
-            teid: pgw.teid,
-        }));
+        return Ok(request
+            .get::<Fteid>(req::PGW_FTEID)
+            .map_or(nowhere, |pgw| Endpoint {
+                address: pgw.address(),
+                teid: pgw.teid,
+            }));
     }
     if request.indication().has(Flag::PT) {
         return Err(Cause::PROTOCOL_TYPE_NOT_SUPPORTED.into());
     }
     config
-        .control_endpoint(request.conditional(1)?, Role::Pgw, None)
-        .ok_or(fteid::incorrect(1))
+        .control_endpoint(request.conditional(req::PGW_FTEID)?, Role::Pgw, None)
+        .ok_or(fteid::incorrect(req::PGW_FTEID))
 }

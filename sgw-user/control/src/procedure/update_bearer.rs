@@ -5,7 +5,10 @@
 //! MME -- Update Bearer Response -> SGW -- Update Bearer Response -> PGW
 //! ```
 
-use sgw_wire::gtpv2::{Cause, IeType, MessageType};
+use sgw_wire::gtpv2::{
+    Cause, IeType, MessageType,
+    instance::{BEARER_CONTEXTS, update_bearer_response as rsp},
+};
 
 use super::{
     Continuation, EbiSet, Outcome, contexts, is, node_to_ask, not_found, overall, require,
@@ -17,14 +20,15 @@ use crate::{
     transaction::{Reply, Request},
 };
 
-const PEERS: fteid::Instances = &[(0, Sgsn), (1, Rnc)];
+const PEERS: fteid::Instances = &[(rsp::S4U_SGSN, Sgsn), (rsp::S12_RNC, Rnc)];
 
 pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
     EbiSet::of_contexts(request.ies)?;
     require(request.ies, &[IeType::AMBR])?;
     let pdn = ue.pdn(request.header.teid).ok_or(not_found())?;
     // A PGW has no say over another connection's bearers.
-    let known = contexts(request.ies, 0).filter(|&(ebi, _)| pdn.bearer(ebi).is_some());
+    let known =
+        contexts(request.ies, BEARER_CONTEXTS).filter(|&(ebi, _)| pdn.bearer(ebi).is_some());
     known.clone().next().ok_or(not_found())?;
     sgw.room_to_wait()?;
 
@@ -36,7 +40,9 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
             relay::to_node(out, request.ies, &[]);
             relay::put_own_set(out, request.ies, config);
             for (ebi, context) in known {
-                out.bearer(0, |out| relay::bearer(out.put(0, ebi), context));
+                out.bearer(BEARER_CONTEXTS, |out| {
+                    relay::bearer(out.put(0, ebi), context)
+                });
             }
         },
     );
@@ -50,13 +56,13 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
 }
 
 pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply: &Reply<'_>) {
-    if reply.is_accepted() && !reply.has(IeType::BEARER_CONTEXT, 0) {
+    if reply.is_accepted() && !reply.has(IeType::BEARER_CONTEXT, BEARER_CONTEXTS) {
         return sgw.refuse(request, Cause::INVALID_REPLY_FROM_REMOTE_PEER);
     }
     let Some(pdn) = ue.pdn_mut(request.header.teid) else {
         return sgw.refuse(request, not_found());
     };
-    for (ebi, asked) in contexts(request.ies, 0) {
+    for (ebi, asked) in contexts(request.ies, BEARER_CONTEXTS) {
         let (context, cause) = reply.bearer(is(ebi));
         if let Some(bearer) = pdn.bearer_mut(ebi).filter(|_| cause.cause.is_accepted()) {
             asked.get(0).inspect(|&qos| bearer.set_qos(qos));
@@ -74,12 +80,12 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
     };
     let cause = overall(
         reply.cause,
-        contexts(request.ies, 0).map(|(ebi, _)| cause_of(ebi)),
+        contexts(request.ies, BEARER_CONTEXTS).map(|(ebi, _)| cause_of(ebi)),
     );
     sgw.answer(request, cause, |out, config| {
         relay::to_pgw(out, reply.ies, &[], config);
-        for (ebi, _) in contexts(request.ies, 0) {
-            out.bearer(0, |out| {
+        for (ebi, _) in contexts(request.ies, BEARER_CONTEXTS) {
+            out.bearer(BEARER_CONTEXTS, |out| {
                 relay::bearer(
                     out.put(0, ebi).put(0, cause_of(ebi)),
                     reply.bearer(is(ebi)).0,
@@ -90,7 +96,7 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
     // The PGW deletes a dedicated bearer that the MME does not know, and so do we (14.3.1).
     let unknown = |ebi| {
         reply
-            .bearers(0)
+            .bearers(BEARER_CONTEXTS)
             .find(is(ebi))
             .and_then(|context| context.get(0))
             == Some(Cause::CONTEXT_NOT_FOUND)

@@ -6,7 +6,12 @@ use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid, gtpv2,
     gtpv2::{
-        Builder, Cause, CauseIe, Ebi, Header, IeType, Ies, Message, MessageType, Recovery, Sequence,
+        Builder, Cause, CauseIe, Ebi, Header, IeType, Ies, Message, MessageType, Recovery,
+        Sequence,
+        instance::{
+            BEARER_CONTEXTS, LINKED_EBI, SENDER_FTEID, create_bearer_request,
+            create_bearer_response,
+        },
     },
 };
 
@@ -352,7 +357,7 @@ fn may_be_first_contact(kind: MessageType, request: Ies<'_>) -> bool {
         MessageType::MODIFY_BEARER_REQUEST
         | MessageType::MODIFY_ACCESS_BEARERS_REQUEST
         | MessageType::CREATE_INDIRECT_DATA_FORWARDING_TUNNEL_REQUEST => {
-            request.has(IeType::FTEID, 0) || request.has(IeType::RECOVERY, 0)
+            request.has(IeType::FTEID, SENDER_FTEID) || request.has(IeType::RECOVERY, 0)
         }
         _ => false,
     }
@@ -364,18 +369,21 @@ pub fn put_mandatory(answer: &mut Builder<'_>, kind: MessageType, request: Ies<'
         MessageType::CREATE_BEARER_REQUEST
         | MessageType::UPDATE_BEARER_REQUEST
         | MessageType::DELETE_BEARER_COMMAND => {
-            for context in request.bearers(0).take(MAX_BEARERS) {
-                answer.bearer(0, |bearer| {
+            for context in request.bearers(BEARER_CONTEXTS).take(MAX_BEARERS) {
+                answer.bearer(BEARER_CONTEXTS, |bearer| {
                     bearer
                         .put(0, context.get(0).unwrap_or(Ebi(0)))
                         .put(0, cause);
-                    bearer.put_some(3, context.get::<gtpv2::Fteid>(1));
+                    bearer.put_some(
+                        create_bearer_response::S5U_PGW,
+                        context.get::<gtpv2::Fteid>(create_bearer_request::S5U_PGW),
+                    );
                 });
             }
         }
         MessageType::BEARER_RESOURCE_COMMAND => {
             answer
-                .put_some(0, request.get::<Ebi>(0))
+                .put_some(LINKED_EBI, request.get::<Ebi>(LINKED_EBI))
                 .copy(request.find(IeType::PTI, 0));
         }
         _ => {}

@@ -7,6 +7,11 @@ use sgw_wire::{
     gtpv2::{
         Apn, BearerQos, Builder, Cause, Ebi, Fteid, IeType, Imsi, Indication, InterfaceType, Paa,
         PdnType, RatType,
+        instance::{
+            BEARER_CONTEXTS, LINKED_EBI, SENDER_FTEID, create_bearer_response as created,
+            create_forwarding_request as forward, create_session_request as create,
+            modify_bearer_request as modify,
+        },
     },
 };
 
@@ -81,8 +86,8 @@ pub fn create_session(message: &mut Builder<'_>, request: &CreateSession<'_>) {
         .raw(IeType::SERVING_NETWORK, 0, &PLMN)
         .put(0, request.rat)
         .put_some(0, request.flags.if_any())
-        .put(0, request.sender)
-        .put(1, request.pgw)
+        .put(SENDER_FTEID, request.sender)
+        .put(create::PGW_FTEID, request.pgw)
         .put(0, Apn(&Apn::encode_name(request.apn)))
         .raw(IeType::SELECTION_MODE, 0, &[0])
         .put(0, request.paa.pdn_type)
@@ -90,16 +95,22 @@ pub fn create_session(message: &mut Builder<'_>, request: &CreateSession<'_>) {
         .raw(IeType::APN_RESTRICTION, 0, &[0])
         .put(0, AMBR);
     if request.pgw.teid != Teid(0) || request.bearers.len() > 1 {
-        message.put_some(0, request.bearers.first().map(|bearer| bearer.ebi));
+        message.put_some(LINKED_EBI, request.bearers.first().map(|bearer| bearer.ebi));
     }
     for bearer in request.bearers {
-        message.bearer(0, |context| {
+        message.bearer(create::TO_BE_CREATED, |context| {
             context.put(0, bearer.ebi);
-            put_access(context, bearer.access, [0, 4, 1]);
-            context.put_some(3, bearer.pgw).put(0, bearer.qos);
+            put_access(
+                context,
+                bearer.access,
+                [create::S1U_ENODEB, create::S12_RNC, create::S4U_SGSN],
+            );
+            context
+                .put_some(create::S5U_PGW, bearer.pgw)
+                .put(0, bearer.qos);
         });
     }
-    bearer_list(message, 1, request.removed);
+    bearer_list(message, create::TO_BE_REMOVED, request.removed);
     message.raw(IeType::UE_TIME_ZONE, 0, &[0, 0]);
 }
 
@@ -124,33 +135,37 @@ pub fn modify_bearer(message: &mut Builder<'_>, request: &ModifyBearer<'_>) {
     message
         .put_some(0, request.rat)
         .put_some(0, request.flags.if_any())
-        .put_some(0, request.sender);
+        .put_some(SENDER_FTEID, request.sender);
     for &(ebi, access) in request.bearers {
-        message.bearer(0, |context| {
-            put_access(context.put(0, ebi), Some(access), [0, 2, 3])
+        message.bearer(modify::TO_BE_MODIFIED, |context| {
+            put_access(
+                context.put(0, ebi),
+                Some(access),
+                [modify::S1U_ENODEB, modify::S12_RNC, modify::S4U_SGSN],
+            )
         });
     }
-    bearer_list(message, 1, request.removed);
+    bearer_list(message, modify::TO_BE_REMOVED, request.removed);
 }
 
 /// Table 7.2.9.1-1. The PGW hears of it only with OI among the flags.
 pub fn delete_session(message: &mut Builder<'_>, linked: Ebi, flags: Indication) {
-    message.put(0, linked).put_some(0, flags.if_any());
+    message.put(LINKED_EBI, linked).put_some(0, flags.if_any());
 }
 
 /// Table 7.2.18-1. Each bearer has one or two F-TEIDs to forward to.
 pub fn create_forwarding(message: &mut Builder<'_>, bearers: &[(Ebi, Vec<Fteid>)]) {
     for (ebi, targets) in bearers {
-        message.bearer(0, |context| {
+        message.bearer(BEARER_CONTEXTS, |context| {
             context.put(0, *ebi);
             for &target in targets {
                 let instance = match target.interface {
-                    InterfaceType::SGW_DL_FORWARDING => 1,
-                    InterfaceType::SGSN_FORWARDING => 2,
-                    InterfaceType::RNC_FORWARDING => 3,
-                    InterfaceType::ENODEB_UL_FORWARDING => 4,
-                    InterfaceType::SGW_UL_FORWARDING => 5,
-                    _ => 0,
+                    InterfaceType::SGW_DL_FORWARDING => forward::SGW_DL,
+                    InterfaceType::SGSN_FORWARDING => forward::SGSN_DL,
+                    InterfaceType::RNC_FORWARDING => forward::RNC_DL,
+                    InterfaceType::ENODEB_UL_FORWARDING => forward::ENODEB_UL,
+                    InterfaceType::SGW_UL_FORWARDING => forward::SGW_UL,
+                    _ => forward::ENODEB_DL,
                 };
                 context.put(instance, target);
             }
@@ -160,10 +175,18 @@ pub fn create_forwarding(message: &mut Builder<'_>, bearers: &[(Ebi, Vec<Fteid>)
 
 /// An accepted Bearer Context of a Create Bearer Response (table 7.2.4-2).
 pub fn created_bearer(message: &mut Builder<'_>, ebi: Ebi, access: Fteid, gateway: Fteid) {
-    message.bearer(0, |context| {
+    message.bearer(BEARER_CONTEXTS, |context| {
         context.put(0, ebi).put(0, Cause::REQUEST_ACCEPTED);
-        put_access(context, Some(access), [0, 4, 6]);
-        put_access(context, Some(gateway), [1, 5, 7]);
+        put_access(
+            context,
+            Some(access),
+            [created::S1U_ENODEB, created::S12_RNC, created::S4U_SGSN],
+        );
+        put_access(
+            context,
+            Some(gateway),
+            [created::S1U_SGW, created::S12_SGW, created::S4U_SGW],
+        );
     });
 }
 
@@ -178,7 +201,9 @@ pub fn bearer_list(message: &mut Builder<'_>, instance: u8, ebis: &[Ebi]) {
 pub fn verdict(message: &mut Builder<'_>, cause: Cause, ebis: impl IntoIterator<Item = Ebi>) {
     message.put(0, cause);
     for ebi in ebis {
-        message.bearer(0, |context| _ = context.put(0, ebi).put(0, cause));
+        message.bearer(BEARER_CONTEXTS, |context| {
+            _ = context.put(0, ebi).put(0, cause)
+        });
     }
 }
 

@@ -1,6 +1,12 @@
 //! What a PGW sends.
 
-use sgw_wire::gtpv2::{Builder, Cause, ChargingId, Ebi, Fteid, IeType, Paa};
+use sgw_wire::gtpv2::{
+    Builder, Cause, ChargingId, Ebi, Fteid, IeType, Paa,
+    instance::{
+        BEARER_CONTEXTS, LINKED_EBI, create_bearer_request, create_session_response as rsp,
+        delete_bearer_request::EPS_BEARER_IDS,
+    },
+};
 
 use super::{AMBR, qos, tft};
 
@@ -22,28 +28,33 @@ pub fn session_answered(
     paa: Paa,
     bearers: &[(Ebi, Fteid)],
 ) {
-    message.put(0, cause).put(1, control).put(0, paa);
+    message
+        .put(0, cause)
+        .put(rsp::PGW_FTEID, control)
+        .put(0, paa);
     message.raw(IeType::APN_RESTRICTION, 0, &[0]).put(0, AMBR);
     for &(ebi, user) in bearers {
-        message.bearer(0, |context| {
+        message.bearer(rsp::CREATED, |context| {
             context.put(0, ebi).put(0, Cause::REQUEST_ACCEPTED);
-            context.put(2, user).put(0, ChargingId(user.teid.0));
+            context
+                .put(rsp::S5U_PGW, user)
+                .put(0, ChargingId(user.teid.0));
         });
     }
 }
 
 /// A Create Bearer Request (table 7.2.3-1) for the traffic of one port of the server.
 pub fn create_bearer(message: &mut Builder<'_>, linked: Ebi, qci: u8, port: u16, user: Fteid) {
-    proposed_bearer(message.put(0, linked), qci, port, user);
+    proposed_bearer(message.put(LINKED_EBI, linked), qci, port, user);
 }
 
 /// One Bearer Context of such a request.
 pub fn proposed_bearer(message: &mut Builder<'_>, qci: u8, port: u16, user: Fteid) {
-    message.bearer(0, |context| {
+    message.bearer(BEARER_CONTEXTS, |context| {
         context
             .put(0, Ebi(0))
             .raw(IeType::BEARER_TFT, 0, &tft(port))
-            .put(1, user);
+            .put(create_bearer_request::S5U_PGW, user);
         context.put(0, qos(qci)).put(0, ChargingId(user.teid.0));
     });
 }
@@ -51,15 +62,18 @@ pub fn proposed_bearer(message: &mut Builder<'_>, qci: u8, port: u16, user: Ftei
 /// An Update Bearer Request (table 7.2.15-1), or a Modify Bearer Command (table 7.2.14.1-1).
 pub fn update_bearer(message: &mut Builder<'_>, ebi: Ebi, qci: u8) {
     message
-        .bearer(0, |context| _ = context.put(0, ebi).put(0, qos(qci)))
+        .bearer(BEARER_CONTEXTS, |context| {
+            _ = context.put(0, ebi).put(0, qos(qci))
+        })
         .put(0, AMBR);
 }
 
 /// A Delete Bearer Request (table 7.2.9.2-1). One for the default bearer takes the others with it.
 pub fn delete_bearers(message: &mut Builder<'_>, default: Ebi, ebis: &[Ebi]) {
     if ebis.contains(&default) {
-        message.put(0, default);
+        message.put(LINKED_EBI, default);
     } else {
-        ebis.iter().for_each(|&ebi| _ = message.put(1, ebi));
+        ebis.iter()
+            .for_each(|&ebi| _ = message.put(EPS_BEARER_IDS, ebi));
     }
 }

@@ -9,6 +9,7 @@ pub(super) mod codes;
 mod identity;
 mod ie;
 mod indication;
+pub mod instance;
 mod message;
 mod values;
 

@@ -4,6 +4,7 @@ use sgw_wire::{
     gtpv2::{
         Builder, Cause, CauseIe, ChargingId, Flag, Fteid, IeType, InterfaceType, Message,
         MessageType, Paa, PdnType, Value,
+        instance::{BEARER_CONTEXTS, create_session_response as rsp},
     },
     pmip::{Handoff, Options, Vendor},
 };
@@ -78,7 +79,9 @@ impl Session {
     /// A PDN connection that comes from another SGW. Its uplink flows at once.
     pub fn relocate(&mut self, request: &Message<'_>, uplink_key: u32, cx: &mut Context<'_, '_>) {
         self.phase = Phase::Live;
-        let fteids = request.bearers(0).flat_map(|bearer| bearer.iter());
+        let fteids = request
+            .bearers(BEARER_CONTEXTS)
+            .flat_map(|bearer| bearer.iter());
         let user_plane = fteids
             .filter_map(|ie| ie.decode::<Fteid>())
             .find(|fteid| fteid.interface == InterfaceType::PMIP_PGW);
@@ -136,7 +139,7 @@ impl Session {
                 MessageType::MODIFY_BEARER_REQUEST if granted.gre_key.is_some() => {
                     let fill = |response: &mut Builder<'_>| {
                         put_options(
-                            response.put(1, self.binding.fteid(self.binding.lma)),
+                            response.put(rsp::PGW_FTEID, self.binding.fteid(self.binding.lma)),
                             granted,
                         );
                     };
@@ -160,7 +163,7 @@ impl Session {
             .and_then(|value| value.first());
         let fill = |response: &mut Builder<'_>| {
             response
-                .put(1, self.binding.fteid(self.binding.lma))
+                .put(rsp::PGW_FTEID, self.binding.fteid(self.binding.lma))
                 .put(0, self.ue.paa);
             response.raw(IeType::APN_RESTRICTION, 0, &[*restriction.unwrap_or(&0)]);
             put_options(response.put_some(0, ambr), granted);
@@ -174,7 +177,7 @@ impl Session {
             .map(|address| self.binding.fteid(address));
         asked.answer_with(cx.link, self.binding.acceptance.into(), fill, |bearer| {
             bearer
-                .put_some(2, user_plane)
+                .put_some(rsp::S5U_PGW, user_plane)
                 .put_some(0, qos)
                 .put_some(0, charging);
         });
