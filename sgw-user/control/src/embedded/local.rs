@@ -8,6 +8,9 @@ use sgw_wire::{
     gtpv2::{
         Ambr, Apn, Builder, Cause, CauseIe, ChargingId, Flag, Fteid, IeType, InterfaceType,
         Message, MessageType, Paa, PdnType,
+        instance::{
+            BEARER_CONTEXTS, create_session_request as req, create_session_response as rsp,
+        },
     },
     ip::{ndp::RouterAdvertisement, pco},
 };
@@ -160,7 +163,7 @@ impl Breakout {
         // A connection that comes from another SGW stays with the PGW that it has.
         let is_new = || {
             request
-                .get::<Fteid>(1)
+                .get::<Fteid>(req::PGW_FTEID)
                 .is_none_or(|pgw| pgw.teid == Teid(0))
         };
         self.network_for(request).is_some() && is_new()
@@ -187,7 +190,7 @@ impl Breakout {
     ) -> Result<(), CauseIe> {
         let connection = Connection::new(sgw, request)?;
         let downlink = request
-            .bearers(0)
+            .bearers(req::TO_BE_CREATED)
             .find(|bearer| bearer.get(0) == Some(connection.default_ebi));
         let downlink = downlink
             .and_then(pgw::downlink_teid)
@@ -232,14 +235,14 @@ impl Breakout {
         };
         let fill = |response: &mut Builder<'_>| {
             response
-                .put(1, fteid(InterfaceType::S5C_PGW, self.s5c))
+                .put(rsp::PGW_FTEID, fteid(InterfaceType::S5C_PGW, self.s5c))
                 .put(0, paa);
             response.raw(IeType::APN_RESTRICTION, 0, &[0]);
             self.networks[index].put_options(request, response);
         };
         ReceivedRequest::new(sgw, request).answer_with(link, cause.into(), fill, |bearer| {
             bearer
-                .put(2, fteid(InterfaceType::S5U_PGW, self.s5u))
+                .put(rsp::S5U_PGW, fteid(InterfaceType::S5U_PGW, self.s5u))
                 .put(0, ChargingId(sgw.0));
         });
         Ok(())
@@ -252,7 +255,9 @@ impl Breakout {
                 let Some(mut session) = self.sessions.take(sgw) else {
                     return;
                 };
-                let qos = message.bearers(0).find_map(|bearer| bearer.get(0));
+                let qos = message
+                    .bearers(BEARER_CONTEXTS)
+                    .find_map(|bearer| bearer.get(0));
                 let command = Some(message.header.sequence);
                 session
                     .connection

@@ -7,6 +7,7 @@ use sgw_wire::{
     gtpv2::{
         Ambr, BearerQos, Builder, Cause, CauseIe, Ebi, Fteid, Header, IeType, Ies, Imsi,
         InterfaceType, Message, MessageType, Paa, PdnType, Sequence, build,
+        instance::{BEARER_CONTEXTS, LINKED_EBI, modify_bearer_request::TO_BE_REMOVED},
     },
 };
 
@@ -30,9 +31,13 @@ pub(crate) struct Connection {
 
 impl Connection {
     pub fn new(sgw: Teid, request: &Message<'_>) -> Result<Self, CauseIe> {
-        let first = || request.bearers(0).next()?.get(0);
-        let missing = CauseIe::offending(Cause::MANDATORY_IE_MISSING, IeType::BEARER_CONTEXT, 0);
-        let default_ebi = request.get(0).or_else(first).ok_or(missing)?;
+        let first = || request.bearers(BEARER_CONTEXTS).next()?.get(0);
+        let missing = CauseIe::offending(
+            Cause::MANDATORY_IE_MISSING,
+            IeType::BEARER_CONTEXT,
+            BEARER_CONTEXTS,
+        );
+        let default_ebi = request.get(LINKED_EBI).or_else(first).ok_or(missing)?;
         Ok(Self {
             sgw,
             imsi: request.get(0),
@@ -59,7 +64,7 @@ impl Connection {
     pub fn delete(&mut self, link: &mut Link<'_>, cause: Option<Cause>) {
         let default_ebi = self.default_ebi;
         self.request(link, MessageType::DELETE_BEARER_REQUEST, None, |request| {
-            request.put(0, default_ebi).put_some(0, cause);
+            request.put(LINKED_EBI, default_ebi).put_some(0, cause);
         });
     }
 
@@ -78,7 +83,9 @@ impl Connection {
             command,
             |request| {
                 request
-                    .bearer(0, |bearer| _ = bearer.put(0, ebi).put_some(0, qos))
+                    .bearer(BEARER_CONTEXTS, |bearer| {
+                        _ = bearer.put(0, ebi).put_some(0, qos)
+                    })
                     .put(0, ambr);
             },
         )
@@ -123,7 +130,9 @@ impl ReceivedRequest {
             sgw,
             kind: request.header.kind,
             sequence: request.header.sequence,
-            bearers: listed(0).chain(listed(1)).collect(),
+            bearers: listed(BEARER_CONTEXTS)
+                .chain(listed(TO_BE_REMOVED))
+                .collect(),
         }
     }
 

@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, net::IpAddr};
 use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid,
-    gtpv2::{Cause, Ebi, MessageType},
+    gtpv2::{Cause, Ebi, MessageType, instance::LINKED_EBI},
 };
 
 use super::{Continuation, delete_session};
@@ -107,7 +107,8 @@ pub fn send_due(sgw: &mut Controller) {
                 MessageType::DELETE_BEARER_REQUEST,
                 None,
                 |out, _| {
-                    out.put(0, ebi).put(0, Cause::REACTIVATION_REQUESTED);
+                    out.put(LINKED_EBI, ebi)
+                        .put(0, Cause::REACTIVATION_REQUESTED);
                 },
             ),
         };

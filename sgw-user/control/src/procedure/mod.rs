@@ -22,7 +22,10 @@ mod update_bearer;
 
 use sgw_wire::{
     Teid,
-    gtpv2::{Cause, CauseIe, Ebi, IeType, Ies, MessageType as Type},
+    gtpv2::{
+        Cause, CauseIe, Ebi, IeType, Ies, MessageType as Type,
+        instance::{BEARER_CONTEXTS, delete_pdn_connection_set_request::PGW_FQ_CSID},
+    },
 };
 use smallvec::SmallVec;
 
@@ -56,7 +59,7 @@ pub fn route(kind: Type, ies: Ies<'_>) -> Option<(Role, Handler)> {
         Type::UPDATE_BEARER_REQUEST => return Some((Role::Pgw, Ue(update_bearer::request))),
         Type::DELETE_BEARER_REQUEST => return Some((Role::Pgw, Ue(delete_bearer::request))),
         Type::DELETE_PDN_CONNECTION_SET_REQUEST => {
-            let role = if ies.has(IeType::FQ_CSID, 2) {
+            let role = if ies.has(IeType::FQ_CSID, PGW_FQ_CSID) {
                 Role::Pgw
             } else {
                 Role::Mme
@@ -202,7 +205,7 @@ impl EbiSet {
     fn of_contexts(ies: Ies<'_>) -> Outcome<Self> {
         require(ies, &[IeType::BEARER_CONTEXT])?;
         let mut set = Self::default();
-        ies.bearers(0)
+        ies.bearers(BEARER_CONTEXTS)
             .try_for_each(|context| set.add(context.mandatory(0)).map(drop))?;
         Ok(set)
     }

@@ -11,7 +11,14 @@
 
 use sgw_wire::{
     Teid,
-    gtpv2::{Builder, Cause, CauseIe, Ebi, Flag, Fteid, Ie, IeType, MessageType},
+    gtpv2::{
+        Builder, Cause, CauseIe, Ebi, Flag, Fteid, Ie, IeType, MessageType,
+        instance::{
+            create_session_response::PGW_FTEID, modify_access_bearers_request as access_req,
+            modify_access_bearers_response as access_rsp, modify_bearer_request as req,
+            modify_bearer_response as rsp,
+        },
+    },
 };
 use smallvec::SmallVec;
 
@@ -46,24 +53,40 @@ fn is_access_only(request: &Request<'_>) -> bool {
 /// The instances of the peer's F-TEIDs in the request, and of ours in the response.
 fn instances(request: &Request<'_>) -> (Instances, Instances) {
     if is_access_only(request) {
-        (&[(0, Enodeb), (1, Mme)], &[(0, Enodeb), (1, Mme)])
+        (
+            &[
+                (access_req::S1U_ENODEB, Enodeb),
+                (access_req::S11U_MME, Mme),
+            ],
+            &[(access_rsp::S1U_SGW, Enodeb), (access_rsp::S11U_SGW, Mme)],
+        )
     } else {
         (
-            &[(0, Enodeb), (2, Rnc), (3, Sgsn), (4, Mme)],
-            &[(0, Enodeb), (1, Rnc), (2, Sgsn), (3, Mme)],
+            &[
+                (req::S1U_ENODEB, Enodeb),
+                (req::S12_RNC, Rnc),
+                (req::S4U_SGSN, Sgsn),
+                (req::S11U_MME, Mme),
+            ],
+            &[
+                (rsp::S1U_SGW, Enodeb),
+                (rsp::S12_SGW, Rnc),
+                (rsp::S4U_SGW, Sgsn),
+                (rsp::S11U_SGW, Mme),
+            ],
         )
     }
 }
 
 fn modifications(config: &Config, request: &Request<'_>) -> Outcome<Modifications> {
     let (mut ebis, mut modifications) = (EbiSet::default(), Modifications::new());
-    for context in request.bearers(0) {
+    for context in request.bearers(req::TO_BE_MODIFIED) {
         modifications.push((
             ebis.add(context.conditional(0))?,
             config.access(context, instances(request).0)?,
         ));
     }
-    for context in request.bearers(1) {
+    for context in request.bearers(req::TO_BE_REMOVED) {
         modifications.push((ebis.add(context.conditional(0))?, Access::Rejected));
     }
     Ok(modifications)
@@ -271,7 +294,8 @@ fn answer(
     };
     let moved = |ebi| moves.iter().find(|moved| moved.ebi == ebi);
     let cause_of = |ebi| moved(ebi).map_or(not_found(), |moved| verdict(moved.pdn, Some(ebi)));
-    let listed = contexts(request.ies, 0).chain(contexts(request.ies, 1));
+    let listed =
+        contexts(request.ies, req::TO_BE_MODIFIED).chain(contexts(request.ies, req::TO_BE_REMOVED));
     let cause = match moves {
         [] => overall(
             accepted,
@@ -286,8 +310,8 @@ fn answer(
     sgw.answer(request, cause, |out, config| {
         relay_reply(out, replies);
         relay::put_own_set(out, request.ies, config);
-        for (ebi, _) in contexts(request.ies, 0) {
-            out.bearer(0, |out| {
+        for (ebi, _) in contexts(request.ies, req::TO_BE_MODIFIED) {
+            out.bearer(rsp::MODIFIED, |out| {
                 out.put(0, ebi).put(0, cause_of(ebi));
                 if let Some(moved) = moved(ebi).filter(|_| cause_of(ebi) == accepted) {
                     config.put_uplink(
@@ -301,8 +325,10 @@ fn answer(
                 }
             });
         }
-        for (ebi, _) in contexts(request.ies, 1) {
-            out.bearer(1, |out| _ = out.put(0, ebi).put(0, cause_of(ebi)));
+        for (ebi, _) in contexts(request.ies, req::TO_BE_REMOVED) {
+            out.bearer(rsp::MARKED_FOR_REMOVAL, |out| {
+                _ = out.put(0, ebi).put(0, cause_of(ebi))
+            });
         }
     });
 }
@@ -313,11 +339,16 @@ fn relay_reply(out: &mut Builder<'_>, replies: &[Reply<'_>]) {
         relay::to_node(out, reply.ies, &[]);
         // An LMA's key is known only after the binding.
         let from_anchor = reply.from.path.address().is_none();
-        out.put_some(1, reply.get::<Fteid>(1).filter(|_| from_anchor));
+        out.put_some(
+            PGW_FTEID,
+            reply.get::<Fteid>(PGW_FTEID).filter(|_| from_anchor),
+        );
     }
 }
 
 fn bearer_flags<'a>(replies: &[Reply<'a>], ebi: Ebi) -> Option<Ie<'a>> {
-    let mut contexts = replies.iter().flat_map(|reply| reply.ies.bearers(0));
+    let mut contexts = replies
+        .iter()
+        .flat_map(|reply| reply.ies.bearers(rsp::MODIFIED));
     contexts.find(is(ebi))?.find(IeType::BEARER_FLAGS, 0)
 }

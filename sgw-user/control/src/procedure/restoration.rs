@@ -8,7 +8,13 @@ use std::net::IpAddr;
 use hashbrown::HashSet;
 use sgw_wire::{
     Teid,
-    gtpv2::{Builder, Cause, CauseIe, FqCsid, Ie, IeType, Ies, MessageType, NodeFeatures},
+    gtpv2::{
+        Builder, Cause, CauseIe, FqCsid, Ie, IeType, Ies, MessageType, NodeFeatures,
+        instance::{
+            PGW_FQ_CSID, delete_pdn_connection_set_request as delete_set,
+            pgw_restart_notification::{PGW_ADDRESS, SGW_ADDRESS},
+        },
+    },
 };
 
 use super::{Outcome, cleanup, delete_session};
@@ -45,7 +51,11 @@ pub enum Loss {
 
 /// The instance at which a connection keeps a node's FQ-CSID, and 7.9.1 has it too.
 fn set_instance(role: Role) -> u8 {
-    if role == Role::Pgw { 2 } else { 0 }
+    if role == Role::Pgw {
+        delete_set::PGW_FQ_CSID
+    } else {
+        delete_set::MME_FQ_CSID
+    }
 }
 
 fn set_of(pdn: &Pdn, role: Role) -> Option<Ie<'_>> {
@@ -55,7 +65,7 @@ fn set_of(pdn: &Pdn, role: Role) -> Option<Ie<'_>> {
 impl Pdn {
     /// Keeps the FQ-CSID in a message of the PGW's, if there is one.
     pub fn keep_pgw_set(&mut self, ies: Ies<'_>) {
-        if let Some(ie) = ies.find(IeType::FQ_CSID, 0) {
+        if let Some(ie) = ies.find(IeType::FQ_CSID, PGW_FQ_CSID) {
             self.kept.put(Ie {
                 instance: set_instance(Role::Pgw),
                 ..ie
@@ -248,8 +258,8 @@ fn tell_nodes(sgw: &mut Controller, sweep: usize, ue: &Ue, pdn: &Pdn) {
                 MessageType::PGW_RESTART_NOTIFICATION,
                 &[],
                 |out| {
-                    out.put(0, pgw)
-                        .put_some(1, own)
+                    out.put(PGW_ADDRESS, pgw)
+                        .put_some(SGW_ADDRESS, own)
                         .put_some(0, silent.then_some(Cause::PGW_NOT_RESPONDING));
                 },
             );

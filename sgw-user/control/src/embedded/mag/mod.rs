@@ -24,7 +24,7 @@ pub use rules::check_rules;
 use sgw_tunnel::Addresses;
 use sgw_wire::{
     Teid, gtpv2,
-    gtpv2::{Cause, CauseIe},
+    gtpv2::{Cause, CauseIe, instance::create_session_request::PGW_FTEID},
     pmip,
     pmip::{Header, Options, Timestamp},
 };
@@ -180,7 +180,7 @@ impl Mag {
         request: &gtpv2::Message<'_>,
         link: &mut Link<'_>,
     ) -> Result<Teid, CauseIe> {
-        let uplink_key = request.conditional::<gtpv2::Fteid>(1)?.teid;
+        let uplink_key = request.conditional::<gtpv2::Fteid>(PGW_FTEID)?.teid;
         self.insert(Session::new(sgw, request, &self.shared)?);
         self.step(now, sgw, link, |session, cx| {
             session.relocate(request, uplink_key.0, cx)

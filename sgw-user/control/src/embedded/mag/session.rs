@@ -3,7 +3,10 @@
 use sgw_tunnel::{Change, Classifier, Selector};
 use sgw_wire::{
     Teid,
-    gtpv2::{Apn, Cause, CauseIe, Fteid, IeType, Mei, Message, Paa, RatType},
+    gtpv2::{
+        Apn, Cause, CauseIe, Fteid, IeType, Mei, Message, Paa, RatType,
+        instance::create_session_request::PGW_FTEID,
+    },
     ip::ndp::RouterAdvertisement,
     pmip,
 };
@@ -146,9 +149,10 @@ impl Entry for Session {
 impl Session {
     pub fn new(sgw: Teid, request: &Message<'_>, shared: &Shared) -> Result<Box<Self>, CauseIe> {
         let connection = Connection::new(sgw, request)?;
-        let unreachable = CauseIe::offending(Cause::MANDATORY_IE_INCORRECT, IeType::FTEID, 1);
+        let unreachable =
+            CauseIe::offending(Cause::MANDATORY_IE_INCORRECT, IeType::FTEID, PGW_FTEID);
         let lma = shared
-            .choose(request.conditional::<Fteid>(1)?)
+            .choose(request.conditional::<Fteid>(PGW_FTEID)?)
             .ok_or(unreachable)?;
         Ok(Box::new(Self {
             ue: Ue::new(request)?,

@@ -5,7 +5,10 @@ pub(crate) mod procedures;
 use sgw_tunnel::{Classifier, Filter};
 use sgw_wire::{
     Teid,
-    gtpv2::{Ambr, BearerQos, Cause, CauseIe, Ebi, IeType, Ies, Message, Paa, Sequence},
+    gtpv2::{
+        Ambr, BearerQos, Cause, CauseIe, Ebi, IeType, Ies, Message, Paa, Sequence,
+        instance::create_session_request::{TO_BE_CREATED, TO_BE_REMOVED},
+    },
     ip::{Direction, PacketFilter, tft},
 };
 
@@ -79,7 +82,10 @@ pub(crate) struct Bearers {
 
 impl Bearers {
     pub fn new(request: &Message<'_>, default_ebi: Ebi) -> Result<Self, CauseIe> {
-        let bearers: Result<Vec<_>, _> = request.bearers(0).map(Bearer::from_context).collect();
+        let bearers: Result<Vec<_>, _> = request
+            .bearers(TO_BE_CREATED)
+            .map(Bearer::from_context)
+            .collect();
         let mut dedicated = bearers.map_err(CauseIe::in_bearer)?;
         let default = dedicated
             .iter()
@@ -114,7 +120,9 @@ impl Bearers {
 
     pub fn learn_downlinks(&mut self, request: &Message<'_>) {
         for bearer in [&mut self.default].into_iter().chain(&mut self.dedicated) {
-            let mut contexts = request.bearers(0).chain(request.bearers(1));
+            let mut contexts = request
+                .bearers(TO_BE_CREATED)
+                .chain(request.bearers(TO_BE_REMOVED));
             let context = contexts.find(|context| context.get(0) == Some(bearer.ebi));
             bearer.downlink = context.and_then(pgw::downlink_teid).or(bearer.downlink);
         }

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use sgw_wire::{
     diameter::gxx::{Event, Failure},
-    gtpv2::{Ambr, BearerQos, Cause, Ebi, IeType, Message, MessageType, Paa, Sequence},
+    gtpv2::{
+        Ambr, BearerQos, Cause, Ebi, IeType, Message, MessageType, Paa, Sequence,
+        instance::{BEARER_CONTEXTS, LINKED_EBI, delete_bearer_request::EPS_BEARER_IDS},
+    },
 };
 
 use super::{Bearer, Bearers};
@@ -129,12 +132,14 @@ impl Session {
                 MessageType::CREATE_BEARER_REQUEST,
                 command,
                 |request| {
-                    request.put(0, default_ebi).bearer(0, |bearer| {
-                        bearer
-                            .put(0, new.ebi)
-                            .raw(IeType::BEARER_TFT, 0, &new.tft())
-                            .put(0, new.qos);
-                    });
+                    request
+                        .put(LINKED_EBI, default_ebi)
+                        .bearer(BEARER_CONTEXTS, |bearer| {
+                            bearer
+                                .put(0, new.ebi)
+                                .raw(IeType::BEARER_TFT, 0, &new.tft())
+                                .put(0, new.qos);
+                        });
                 },
             ),
             Procedure::Update(target) => {
@@ -148,7 +153,7 @@ impl Session {
                     MessageType::UPDATE_BEARER_REQUEST,
                     command,
                     |request| {
-                        request.put(0, ambr).bearer(0, |bearer| {
+                        request.put(0, ambr).bearer(BEARER_CONTEXTS, |bearer| {
                             bearer.put(0, target.ebi);
                             if !old.is_some_and(|old| old.has_filters_of(target)) {
                                 bearer.raw(IeType::BEARER_TFT, 0, &target.tft());
@@ -178,7 +183,8 @@ impl Session {
                     MessageType::DELETE_BEARER_REQUEST,
                     command,
                     |request| {
-                        ebis.iter().for_each(|&ebi| _ = request.put(1, ebi));
+                        ebis.iter()
+                            .for_each(|&ebi| _ = request.put(EPS_BEARER_IDS, ebi));
                     },
                 )
             }
@@ -196,7 +202,7 @@ impl Session {
         let Some((_, procedure)) = bearers.procedures.extract_if(.., is_answered).next() else {
             return;
         };
-        let context = response.bearers(0).next().unwrap_or_default();
+        let context = response.bearers(BEARER_CONTEXTS).next().unwrap_or_default();
         let mut causes = [response.get::<Cause>(0), context.get(0)]
             .into_iter()
             .flatten();
@@ -277,7 +283,9 @@ impl Session {
 
     /// Modify Bearer Command: the subscribed QoS has changed.
     pub fn modify_subscription(&mut self, command: &Message<'_>, cx: &mut Context<'_, '_>) {
-        let qos = command.bearers(0).find_map(|bearer| bearer.get(0));
+        let qos = command
+            .bearers(BEARER_CONTEXTS)
+            .find_map(|bearer| bearer.get(0));
         let procedure = Procedure::UpdateDefault {
             qos: qos.unwrap_or(self.bearers.default.qos),
             ambr: command.get(0).unwrap_or(self.bearers.ambr),
@@ -290,7 +298,7 @@ impl Session {
     pub fn delete_commanded(&mut self, command: &Message<'_>, cx: &mut Context<'_, '_>) {
         let is_listed = |bearer: &&Bearer| {
             command
-                .bearers(0)
+                .bearers(BEARER_CONTEXTS)
                 .any(|context| context.get(0) == Some(bearer.ebi))
         };
         let lost: Vec<_> = self
