@@ -48,4 +48,3 @@ impl Counters {
 }
 
 const _: () = assert!(DropReason::ALL.len() <= 32 && SlowReason::ALL.len() <= 23);
-const _: () = assert!(size_of::<Counters>() == 512);

@@ -12,6 +12,7 @@ mod config;
 mod copy;
 mod counters;
 mod deprecated;
+mod layout;
 pub mod load;
 mod meta;
 mod peer;

@@ -62,5 +62,3 @@ impl Hop {
         self.flags & flag != 0
     }
 }
-
-const _: () = assert!(size_of::<Peer>() == 128 && core::mem::offset_of!(Hop, macs) == 0);
