@@ -134,6 +134,7 @@ impl NetlinkMonitor {
             .collect();
         drop(peers);
         for index in indexes {
+            crate::watchdog::beat();
             resolve(&self.shared, &mut self.resolver, index, false);
         }
     }

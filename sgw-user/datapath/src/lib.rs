@@ -28,6 +28,7 @@ mod takeover;
 #[cfg(test)]
 mod tests;
 mod tunnels;
+pub mod watchdog;
 
 use std::{
     io,
@@ -36,7 +37,7 @@ use std::{
         Arc, Mutex, MutexGuard, OnceLock, PoisonError,
         atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
-    thread::{self, JoinHandle},
+    thread::JoinHandle,
     time::Duration,
 };
 
@@ -140,12 +141,17 @@ impl Shared {
         &self.maps.slots[..self.slots_used.load(SeqCst)]
     }
 
-    /// Sleeps until one of these can be read, or for `limit`. False once the datapath stops.
+    /// Sleeps until one of these can be read, or for `limit` at most. False once the datapath stops.
     fn wait<'a>(&'a self, on: impl IntoIterator<Item = BorrowedFd<'a>>, limit: Duration) -> bool {
         let all = on.into_iter().chain([self.stop.as_fd()]);
         let mut all: Vec<_> = all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         // An interruption is only an early wake-up.
-        let _ = ppoll(&mut all, Some(limit.into()), None);
+        let _ = ppoll(
+            &mut all,
+            Some(limit.min(watchdog::BEAT_INTERVAL).into()),
+            None,
+        );
+        watchdog::beat();
         !self.stopping.load(SeqCst)
     }
 }
@@ -158,8 +164,7 @@ struct Threads {
 
 impl Threads {
     fn spawn(&mut self, name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        self.handles
-            .push(thread::Builder::new().name(name.to_owned()).spawn(work)?);
+        self.handles.push(watchdog::spawn(name, work)?);
         Ok(())
     }
 }

@@ -45,6 +45,7 @@ impl ReleasedPaths {
 pub fn supervise(shared: &Shared, error_indications: &Receiver<Endpoint>) {
     let (mut next_tick, mut sequence) = (Instant::now(), rand::random());
     loop {
+        crate::watchdog::beat();
         match error_indications.recv_timeout(TICK) {
             Ok(first) => {
                 let started = Instant::now();

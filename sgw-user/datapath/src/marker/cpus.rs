@@ -20,7 +20,7 @@ use nix::{
 };
 
 use super::{Emitter, Marker};
-use crate::lock;
+use crate::{lock, watchdog};
 
 /// Markers to emit. With none it is a fence, whose sender is dropped when it has been passed.
 struct Task(Vec<Marker>, Option<Sender<()>>);
@@ -60,9 +60,9 @@ impl CpuThreads {
         let thread = threads.entry(cpu).or_insert_with(|| {
             let (thread, tasks) = mpsc::channel();
             let emitter = Arc::clone(&self.emitter);
-            let builder = thread::Builder::new().name(format!("sgw-marker-{cpu}"));
+            let name = format!("sgw-marker-{cpu}");
             // If this fails, the receiver is gone and each send says so.
-            let _ = builder.spawn(move || serve(&emitter, cpu, &tasks));
+            let _ = watchdog::spawn(&name, move || serve(&emitter, cpu, &tasks));
             thread
         });
         thread.send(task)
@@ -80,7 +80,7 @@ fn serve(emitter: &Emitter, cpu: u32, tasks: &Receiver<Task>) {
             "CPU {cpu} carries bearers and is outside our cpuset, so End Markers are slow"
         );
     }
-    while let Ok(first) = tasks.recv() {
+    while let Some(first) = watchdog::recv(tasks) {
         let batch: Vec<_> = [first].into_iter().chain(tasks.try_iter()).collect();
         if pinned.is_err() {
             wait_for_grace_period(emitter.shared.settings.end_marker_drain);

@@ -24,7 +24,7 @@ use sgw_tunnel::prefetch;
 use sgw_wire::Teid;
 use tap::Tap;
 
-use crate::{Shared, XdpMode, net::Netlink, slow::Command};
+use crate::{Shared, XdpMode, net::Netlink, slow::Command, watchdog};
 
 /// An entry of [`Meta::pending_markers`].
 #[derive(Debug, Clone, Copy)]
@@ -94,9 +94,7 @@ impl Markers {
         let (fenced, batches) = mpsc::channel();
         let (its_emitter, its_cpus) = (Arc::clone(&emitter), Arc::clone(&cpus));
         let work = move || emit_behind_fences(&its_emitter, &its_cpus, &batches);
-        thread::Builder::new()
-            .name("sgw-fence".to_owned())
-            .spawn(work)?;
+        watchdog::spawn("sgw-fence", work)?;
         Ok(Self {
             emitter,
             cpus,
@@ -218,7 +216,7 @@ impl Drop for Markers {
 /// For markers that cannot join the one queue that their bearer used. All that wait share a round.
 fn emit_behind_fences(emitter: &Emitter, cpus: &CpuThreads, batches: &Receiver<Vec<Marker>>) {
     cpus::raise_priority();
-    while let Ok(mut markers) = batches.recv() {
+    while let Some(mut markers) = watchdog::recv(batches) {
         markers.extend(batches.try_iter().flatten());
         emitter.shared.slow.wait_for_batch();
         cpus.fence();

@@ -65,6 +65,7 @@ impl SlowPath {
             let now = Instant::now();
             if now >= next_beat {
                 next_beat = now + HEARTBEAT;
+                crate::watchdog::beat();
                 alive_until.store(monotonic_now() + 5 * HEARTBEAT.as_nanos() as u64, SeqCst);
                 let before = std::mem::replace(&mut overflows, shared.sockets.overflows());
                 shared.maps.count_drops(
