@@ -1,4 +1,4 @@
-//! What the anchors are told at start.
+//! The settings of the embedded PGW (local breakout) and of the MAG (PMIP).
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -28,17 +28,19 @@ pub struct LocalApn {
 #[derive(Debug, Clone)]
 pub struct Pmip {
     pub enabled: bool,
-    /// The operator has asked for it, so a start without its sockets fails.
+    /// The operator configured PMIP explicitly, so the start fails if its sockets cannot be opened.
     pub required: bool,
-    /// What we ask for. A binding is renewed after half of what the LMA grants.
+    /// The binding lifetime that we request. A binding is renewed after half of what the LMA
+    /// grants.
     pub lifetime: Duration,
-    /// The wait for the first acknowledgement. Each later one is twice as long.
+    /// The timeout for the first Proxy Binding Acknowledgement. It doubles with each
+    /// retransmission.
     pub timeout: Duration,
-    /// How often an update is sent again.
+    /// How many times a Proxy Binding Update is retransmitted.
     pub retries: u8,
     pub heartbeat_interval: Option<Duration>,
     pub pcrf: Option<Pcrf>,
-    /// They serve where there is no PCRF, and as its fallback.
+    /// Static QoS rules, used when no PCRF is configured, and as its fallback.
     pub rules: Vec<ConfiguredRule>,
 }
 
@@ -65,9 +67,9 @@ pub struct Pcrf {
     pub destination_realm: String,
     /// How long to wait for an answer.
     pub timeout: Duration,
-    /// How long the connection may be silent before it is tested (Tw of RFC 3539).
+    /// How long the connection may be idle before a Device-Watchdog-Request (Tw of RFC 3539).
     pub watchdog_interval: Duration,
-    /// While it is down, use the configured rules instead of refusing new sessions.
+    /// While the PCRF is down, use the static rules instead of refusing new sessions.
     pub fall_back: bool,
 }
 

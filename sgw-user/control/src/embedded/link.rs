@@ -1,8 +1,9 @@
-//! The seam between the controller and the anchors, which stand in for a PGW inside the process.
+//! The interface between the controller and the embedded PGW or MAG, which take the place of a PGW
+//! inside the process.
 //!
-//! An anchor gets the very GTPv2-C messages that a PGW would get on S5, and sends those that a PGW
-//! would send, so every procedure works unchanged. Nothing is lost or repeated between the two,
-//! across a restart too, as the records of both are stored together.
+//! They receive and send the same GTPv2-C messages as a PGW on S5, so every procedure works
+//! unchanged. No message is lost or repeated between them and the controller, even across a
+//! restart, because the records of both sides are stored in one batch.
 
 use std::{collections::VecDeque, net::IpAddr, time::Instant};
 
@@ -17,10 +18,10 @@ pub enum EmbeddedKind {
     Pmip,
 }
 
-/// Where the uplink of every bearer of an anchored PDN connection goes.
+/// Where the uplink of a breakout or PMIP connection goes. All its bearers share this.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Uplink {
-    /// How each connection starts.
+    /// Nowhere. Every connection starts in this state.
     Discard,
     Decapsulate {
         pdn: u32,
@@ -31,14 +32,15 @@ pub enum Uplink {
     },
 }
 
-/// What an anchor has said, to be acted on when it returns.
+/// A message from the embedded PGW or MAG to the controller. It is queued until the call that
+/// produced it has returned.
 #[derive(Debug)]
 pub(crate) enum InternalMessage {
     Datagram(Vec<u8>),
     Uplink(Teid, Uplink),
 }
 
-/// An anchor's way to the controller and to the world.
+/// The output of the embedded PGW or MAG: messages to the controller, and effects.
 pub struct Link<'a> {
     pub(crate) effects: &'a mut Effects,
     pub(crate) internal: &'a mut VecDeque<InternalMessage>,
@@ -57,7 +59,8 @@ impl Link<'_> {
             .push_back(InternalMessage::Uplink(sgw, uplink));
     }
 
-    /// For classifiers and injected packets; the tunnels are the controller's.
+    /// Changes the datapath. Only for classifiers and injected packets: the controller owns the
+    /// tunnels.
     pub fn change(&mut self, change: Change) {
         self.effects.changes.push(change);
     }
@@ -81,7 +84,8 @@ impl Link<'_> {
 }
 
 impl Controller {
-    /// Calls an anchor. What it says waits for [`Self::handle_internal_messages`], so no procedure is re-entered.
+    /// Calls the embedded PGW or MAG. Its messages are queued for
+    /// [`Self::handle_internal_messages`], so that no procedure is re-entered.
     pub(crate) fn call_embedded<T>(
         &mut self,
         call: impl FnOnce(&mut embedded::Embedded, Instant, &mut Link<'_>) -> T,

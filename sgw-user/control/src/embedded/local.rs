@@ -34,7 +34,8 @@ pub(crate) struct Session {
     pub downlink: Teid,
     /// When to advertise the prefix again; `None` before the first time.
     pub advertise_at: Option<Time>,
-    /// When to ask for its deletion, as the settings no longer have its APN or its address.
+    /// When to send Delete Bearer for this session, because its APN or address is no longer
+    /// configured.
     pub evict_at: Option<Time>,
 }
 
@@ -126,7 +127,7 @@ impl Network {
         Ok((paa, cause))
     }
 
-    /// Answers the UE's options, in the IE that they came in.
+    /// Answers the UE's Protocol Configuration Options, in a PCO or ePCO as they came.
     fn put_options(&self, request: &Message<'_>, response: &mut Builder<'_>) {
         for kind in [IeType::PCO, IeType::EPCO] {
             let asked = request.find(kind, 0);
@@ -340,7 +341,8 @@ impl Breakout {
 
     pub fn restore(&mut self, mut session: Box<Session>) {
         let mut kept = 0;
-        // Its address may now lie in another APN's pool, which must not hand it out meanwhile.
+        // The session's address may now lie in another APN's pool, which must not hand it out while
+        // the session lasts.
         for network in &mut self.networks {
             let is_own = network.config.name == session.apn;
             for (pool, number) in network.pools(session.paa) {

@@ -1,4 +1,5 @@
-//! Stand-ins for the PGW: local breakout, and the MAG of a PMIP-based S5/S8. See [`Link`].
+//! What takes the place of a GTP PGW inside the process: the embedded PGW of local breakout, and
+//! the MAG of a PMIP-based S5/S8. [`Link`] is their interface to the controller.
 
 mod config;
 pub(crate) mod link;
@@ -23,12 +24,12 @@ use sgw_wire::{
 use self::{local::Breakout, mag::Mag, pgw::ReceivedRequest, table::Time};
 use crate::{EmbeddedKind, Link, Records, Start, clock::Clock};
 
-/// News from the PMIP or Diameter sockets.
+/// An event on the PMIP or Diameter sockets.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Input {
     /// A Mobility Header. Over IPv6 there is no port.
     Pmip { from: SocketAddr, bytes: Vec<u8> },
-    /// A TCP connection to the PCRF stands, from this address of ours.
+    /// The TCP connection to the PCRF is established, from this local address.
     PcrfConnected(IpAddr),
     /// One whole message from the PCRF.
     Diameter(Vec<u8>),
@@ -52,7 +53,7 @@ pub struct Embedded {
     clock: Clock,
     pub(crate) local: Breakout,
     pub(crate) mag: Mag,
-    /// Where the export of each of the two goes on.
+    /// The next session to export, of the embedded PGW and of the MAG.
     unexported: [Option<Teid>; 2],
 }
 
@@ -83,7 +84,7 @@ impl Embedded {
         self.local.teids().chain(self.mag.teids())
     }
 
-    /// Every record is back: lists the classifiers.
+    /// Called once all records are restored. Lists the classifiers for the datapath.
     pub(crate) fn restored(&mut self, link: &mut Link<'_>) {
         self.local.restored(link);
         self.mag.restored(link);
@@ -102,7 +103,7 @@ impl Embedded {
         local.is_some() || mag.is_some()
     }
 
-    /// Who serves the MME's Create Session Request: an anchor, or with `None` a PGW over GTP.
+    /// Which of the two serves this Create Session Request. `None` means an external PGW, over GTP.
     pub(crate) fn claim(&self, request: &Message<'_>) -> Result<Option<EmbeddedKind>, Cause> {
         if self.local.serves(request) {
             Ok(Some(EmbeddedKind::Local))
@@ -149,7 +150,8 @@ impl Embedded {
     ) -> Result<Teid, Cause> {
         let now = self.time(now);
         match kind {
-            // Its address is routed to the gateway that gave it.
+            // A breakout connection cannot move: the UE's address is routed to the gateway that
+            // assigned it.
             EmbeddedKind::Local => Err(Cause::RELOCATION_FAILURE),
             EmbeddedKind::Pmip => self
                 .mag
@@ -174,8 +176,9 @@ impl Embedded {
         }
     }
 
-    /// The controller has dropped the connection. This comes once for each, whatever the reason,
-    /// and after any Delete Session Request. Without one, the far end is not to be told.
+    /// The controller has removed the connection. It calls this once for each connection, whatever
+    /// the reason, and after any Delete Session Request. If no such request came, the LMA must not
+    /// be told.
     pub(crate) fn release(&mut self, now: Instant, sgw: Teid, link: &mut Link<'_>) {
         let now = self.time(now);
         self.local.release(sgw, link);

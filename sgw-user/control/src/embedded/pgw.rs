@@ -1,4 +1,4 @@
-//! What both anchors do in the PGW's part.
+//! The PGW's side of GTPv2-C on S5, shared by the embedded PGW and the MAG.
 
 use std::{net::IpAddr, time::Duration};
 
@@ -16,16 +16,16 @@ use crate::{Link, LogLine};
 /// How often a UE's router is advertised again (TS 29.061 11.2.1.3.4).
 pub(super) const ADVERTISEMENT_INTERVAL: Duration = Duration::from_secs(21_600);
 
-/// How long after asking in vain for a connection to be deleted we ask again.
+/// The interval at which Delete Bearer is repeated for a connection that still exists.
 pub(super) const DELETION_RETRY: Duration = Duration::from_secs(30);
 
-/// One PDN connection's end of the conversation with the SGW.
+/// The PGW's end of one PDN connection's control tunnel.
 pub(crate) struct Connection {
     /// The SGW's S5 control TEID.
     pub sgw: Teid,
     pub imsi: Option<Imsi>,
     pub default_ebi: Ebi,
-    /// That of our last request.
+    /// The sequence number of our last request.
     pub sequence: u32,
 }
 
@@ -46,7 +46,8 @@ impl Connection {
         })
     }
 
-    /// Sends a request, as what the command of that number triggers if there is one.
+    /// Sends a request to the SGW. A request that a command triggered has that command's sequence
+    /// number.
     pub fn request(
         &mut self,
         link: &mut Link<'_>,
@@ -115,7 +116,7 @@ pub(crate) struct ReceivedRequest {
     pub sgw: Teid,
     pub kind: MessageType,
     pub sequence: Sequence,
-    /// Those of its Bearer Contexts, with their instance.
+    /// The instance and EBI of each of its Bearer Contexts.
     pub bearers: Vec<(u8, Ebi)>,
 }
 
@@ -172,7 +173,7 @@ impl ReceivedRequest {
     }
 }
 
-/// Answers a message that changes nothing in an anchor.
+/// Answers a message that changes no state here: accepts a request, and refuses a command.
 pub(super) fn answer_other(link: &mut Link<'_>, sgw: Teid, message: &Message<'_>) {
     let asked = ReceivedRequest::new(sgw, message);
     let refusal = Cause::SERVICE_NOT_SUPPORTED.into();

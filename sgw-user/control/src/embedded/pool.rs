@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::RangeInclusive};
 
 use ipnet::{Ipv4Net, Ipv6Net};
 
-/// It keeps the free ranges, so its size follows what is in use and not what could be.
+/// Stores the free ranges, so memory grows with the addresses in use and not with the pool's size.
 pub(super) struct Pool {
     all: RangeInclusive<u64>,
     /// The last number of each free range, with its first.
@@ -45,7 +45,7 @@ impl Pool {
         self.claim(number).then_some(number)
     }
 
-    /// Takes this very number, if it is free.
+    /// Takes this specific number, if it is free.
     pub fn claim(&mut self, number: u64) -> bool {
         let Some((first, last)) = self.free_range(number) else {
             return false;

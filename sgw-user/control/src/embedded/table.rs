@@ -83,7 +83,7 @@ impl<T: Entry> Table<T> {
         self.deadlines.first().map(|&(deadline, _)| deadline)
     }
 
-    /// A slice of the sessions whose deadline has come.
+    /// Up to [`SLICE`] sessions whose deadline has passed.
     pub fn due(&self, now: Time) -> Vec<Teid> {
         let due = self
             .deadlines

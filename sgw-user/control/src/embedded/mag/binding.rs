@@ -27,7 +27,7 @@ use crate::{
 
 /// MAX_BINDACK_TIMEOUT of RFC 6275.
 const LONGEST_WAIT: Duration = Duration::from_secs(32);
-/// An acknowledgement counts if it answers one of the last few transmissions.
+/// An acknowledgement is accepted if it matches one of this many most recent transmissions.
 const SEQUENCES_KEPT: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,11 +65,11 @@ pub(crate) struct Binding {
     pub uplink_key: u32,
     /// Our address on the UE's link.
     pub link_local: Ipv6Addr,
-    /// What only the first registration carries.
+    /// The 3GPP options that only the first Proxy Binding Update carries.
     pub first_options: Vec<(Vendor, Vec<u8>)>,
     /// The cause with which the connection is accepted.
     pub acceptance: Cause,
-    /// The LMA tells PDN connections to one APN apart.
+    /// The LMA supports PDN Connection IDs, and so several connections to one APN.
     pub has_connection_id: bool,
     pub state: State,
     pub update: Option<Update>,
@@ -99,7 +99,7 @@ impl Binding {
         self.is_bound() && !self.has_connection_id
     }
 
-    /// Whether it is on its way here from another MAG.
+    /// Whether the binding is being relocated here from another MAG.
     pub fn is_relocating(&self) -> bool {
         matches!(self.state, State::Deferred(Handoff::BETWEEN_MAGS))
     }
@@ -114,7 +114,7 @@ impl Binding {
         self.update.as_ref().map_or(&[], |update| &update.sequences)
     }
 
-    /// How the MME knows the LMA (TS 29.274 8.22).
+    /// The F-TEID that stands for the LMA towards the MME (TS 29.274 8.22).
     pub fn fteid(&self, address: IpAddr) -> Fteid {
         Fteid::new(InterfaceType::PMIP_PGW, Teid(self.uplink_key), address)
     }
@@ -135,7 +135,8 @@ impl Binding {
         self.state = State::Deferred(handoff);
     }
 
-    /// A Modify Bearer Request has come. From another access, it takes the Handover Indication.
+    /// On a Modify Bearer Request, starts the deferred registration. After a handover from a
+    /// non-3GPP access, only if the request has the Handover Indication.
     pub fn arrive(&mut self, handover_indication: bool) {
         if let (State::Deferred(handoff), None) = (self.state, &self.update)
             && (handover_indication || handoff == Handoff::BETWEEN_MAGS)
@@ -144,7 +145,7 @@ impl Binding {
         }
     }
 
-    /// Tells the LMA that the connection has ended, if it may know of it.
+    /// De-registers, if the LMA may hold a binding for the connection.
     pub fn deregister(&mut self) {
         let may_be_known = self.is_bound() || !self.sequences().is_empty();
         if self.purpose() != Some(Purpose::Deregister) {
@@ -156,7 +157,7 @@ impl Binding {
         self.state = State::Unbound;
     }
 
-    /// Tells the LMA nothing more, apart from a de-registration that is under way.
+    /// Stops all signalling to the LMA, except a de-registration that is under way.
     pub fn abandon(&mut self) {
         self.update
             .take_if(|update| update.purpose != Purpose::Deregister);
@@ -178,7 +179,7 @@ impl Binding {
 }
 
 impl Session {
-    /// Sends, renews, repeats or gives up, as is due.
+    /// Sends or retransmits a Proxy Binding Update, or gives up on it, if its time has come.
     pub fn advance_binding(&mut self, cx: &mut Context<'_, '_>) {
         let binding = &mut self.binding;
         if binding.deadline().is_some_and(|deadline| deadline > cx.now) {
@@ -343,7 +344,7 @@ impl Session {
         self.accept_asked(options, cx);
     }
 
-    /// Takes in what a registration was granted. False if that is not enough to carry traffic.
+    /// Stores what the acknowledgement grants. False if that is not enough to carry traffic.
     fn take_grant(&mut self, options: &Options<'_>, cx: &mut Context<'_, '_>) -> bool {
         let wanted = self.ue.paa;
         let v4 = options

@@ -18,19 +18,19 @@ use crate::{
     stored::Kind,
 };
 
-/// MISSING_HEARTBEATS_ALLOWED.
+/// MISSING_HEARTBEATS_ALLOWED of RFC 5847.
 const MISSES_ALLOWED: u32 = 3;
 
 #[derive(Default)]
 struct Lma {
     bindings: u32,
     restart_counter: Option<u32>,
-    /// That of the last request.
+    /// The sequence number of the last Heartbeat request.
     sequence: u32,
     unanswered: u32,
     /// When to send the next request.
     due: Time,
-    /// It has said that it does not know the message.
+    /// The LMA has answered a Heartbeat with a Binding Error: it does not support the message.
     unsupported: bool,
 }
 
@@ -85,7 +85,8 @@ impl Lmas {
         );
     }
 
-    /// Takes in a response. `sequence` is `None` for an unsolicited one.
+    /// Handles a Heartbeat response, and says whether the LMA has restarted. `sequence` is `None`
+    /// for an unsolicited response.
     pub fn has_restarted(
         &mut self,
         address: IpAddr,
@@ -114,7 +115,8 @@ impl Lmas {
         Ok(known.is_some())
     }
 
-    /// A Binding Error has come, which for an open request means "do not ask again" (3).
+    /// Handles a Binding Error. In answer to a Heartbeat, it means that no more may be sent (RFC
+    /// 5847 3).
     pub fn lacks_heartbeat(&mut self, address: IpAddr) {
         if let Some(lma) = self.lmas.get_mut(&address) {
             lma.unsupported |= lma.unanswered > 0;

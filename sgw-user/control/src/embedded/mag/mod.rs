@@ -1,8 +1,8 @@
 //! The Mobile Access Gateway: PMIPv6 towards the LMA (TS 29.275), and bearer binding by the
 //! PCRF's rules (TS 23.402 4.10, TS 29.212 4a).
 //!
-//! An input only notes what has happened in its [`Session`]. [`Session::advance`] then does
-//! whatever has become possible.
+//! An input only updates the state of its [`Session`]. [`Session::advance`] then takes every step
+//! that the new state allows.
 
 pub(crate) mod bearers;
 pub(crate) mod binding;
@@ -44,8 +44,8 @@ pub(crate) struct Shared {
     own: Addresses,
     prefer_ipv6: bool,
     pcrf: Option<Pcrf>,
-    /// Whose update last had each sequence number. Timestamps give the order (RFC 5213 5.5), so
-    /// one counter serves all bindings.
+    /// The session whose update last used each sequence number. Timestamps give the order (RFC 5213
+    /// 5.5), so one counter serves all bindings.
     sequences: HashMap<u16, Teid>,
     sequence: u16,
     timestamp: Timestamp,
@@ -64,7 +64,7 @@ pub(crate) struct Mag {
     sessions: Table<Session>,
     by_nai: BTreeSet<(String, Teid)>,
     lmas: Lmas,
-    /// Sessions that their LMA no longer has, to be ended a slice at a time.
+    /// Sessions whose binding the LMA has lost. Each tick ends a bounded number of them.
     lost: VecDeque<Teid>,
 }
 
@@ -234,7 +234,8 @@ impl Mag {
         let pmip::Message { header, options } = match pmip::Message::parse(bytes) {
             Ok(message) => message,
             Err(pmip::Error::UnknownType(_)) => {
-                // RFC 6275 9.2. Strangers get nothing, so that we reflect nothing.
+                // A Binding Error (RFC 6275 9.2) goes only to a known LMA, so that forged sources
+                // cannot use us as a reflector.
                 if self.lmas.knows(lma) {
                     send(
                         link,

@@ -18,7 +18,7 @@ use crate::{
     },
 };
 
-/// How many terminations are kept for a PCRF that is down. The oldest go first.
+/// How many termination requests are queued while the PCRF is down. The oldest are dropped first.
 const MAX_UNSENT: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,9 +26,10 @@ enum State {
     /// The first attempt to connect is under way, so new sessions wait.
     Starting,
     Down,
-    /// Our capabilities are sent, and the answer is due by this time.
+    /// The Capabilities-Exchange-Request is sent, and its answer is due by this time.
     Exchanging(Time),
-    /// The watchdog fires at `due`; `tested` says that it has already, with no answer.
+    /// The watchdog timer expires at `due`. `tested` means that a Device-Watchdog-Request is
+    /// unanswered.
     Open {
         due: Time,
         tested: bool,
@@ -39,7 +40,7 @@ pub(super) struct Pcrf {
     pub config: embedded::Pcrf,
     pub node: Node,
     state: State,
-    /// That of the last request.
+    /// The Hop-by-Hop Identifier of the last request.
     id: u32,
     unsent: VecDeque<Vec<u8>>,
 }
@@ -125,7 +126,7 @@ impl Pcrf {
         link.output(Output::Diameter(self.node.answer(request, result, |_| ())));
     }
 
-    /// Deals with all that is not Gxx, and gives back what is.
+    /// Handles the base protocol's messages, and returns a Gxx message to the caller.
     fn input<'a>(
         &mut self,
         now: Time,
@@ -251,7 +252,7 @@ impl Mag {
                 link,
             );
         }
-        // The answer to a termination finds no session, and that is as it should be.
+        // The answer to a termination request matches no session, and is ignored.
         sgw.inspect(|&sgw| {
             _ = self.step(now, sgw, link, |session, cx| {
                 session.receive_gxx(&message, cx)
@@ -260,7 +261,8 @@ impl Mag {
         Ok(())
     }
 
-    /// The connection has come or gone, so what was sent on the last one will not be answered.
+    /// The connection has opened or closed, so requests sent on the previous one will get no
+    /// answer.
     pub(super) fn pcrf_changed(&mut self, now: Time, link: &mut Link<'_>) {
         let has_request =
             |session: &&Session| session.gxx.as_ref().is_some_and(Gxx::has_something_to_ask);

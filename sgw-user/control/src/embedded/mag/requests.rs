@@ -1,4 +1,4 @@
-//! What the SGW asks of the MAG, and the answers.
+//! The GTPv2-C requests that the controller sends the MAG in a PGW's place, and their responses.
 
 use sgw_wire::{
     gtpv2::{
@@ -19,7 +19,7 @@ use crate::embedded::{
     table::{AT_ONCE, Entry},
 };
 
-/// The IEs of a Create Session Request that go on in the first update, with the same value.
+/// The IEs of a Create Session Request that are copied into the first Proxy Binding Update.
 const TO_LMA: [(IeType, Vendor); 6] = [
     (IeType::PCO, Vendor::PCO),
     (IeType::SELECTION_MODE, Vendor::SELECTION_MODE),
@@ -34,7 +34,7 @@ const TO_LMA: [(IeType, Vendor); 6] = [
         Vendor::SIGNALLING_PRIORITY_INDICATION,
     ),
 ];
-/// With it, all of those together fit in an update.
+/// The longest such IE that is copied, so that all of them together fit in one update.
 const MAX_RELAYED_OCTETS: usize = 251;
 /// How many requests of one connection may wait.
 const MAX_ASKED: usize = 8;

@@ -1,4 +1,4 @@
-//! The LMA takes bindings back (RFC 5846, TS 29.275 5.5).
+//! Binding Revocation by the LMA (RFC 5846, TS 29.275 5.5).
 
 use std::{net::IpAddr, time::Duration};
 
@@ -102,7 +102,7 @@ impl Mag {
 }
 
 impl Session {
-    /// Whether it fits all that the options say.
+    /// Whether the session matches every option of the revocation.
     fn is_named(&self, options: &Options<'_>) -> bool {
         let paa = self.ue.paa;
         let id = options
@@ -131,7 +131,8 @@ impl Session {
                     ..Paa::unassigned(PdnType::IPV6)
                 };
             }
-            // Relocation. GRE has no End Marker, so the old path is ended here; the MME deletes.
+            // The UE has moved to another SGW. GRE has no End Marker, so this gateway sends the
+            // markers itself. The MME deletes the session later.
             Trigger::HANDOVER_SAME_ACCESS | Trigger::HANDOVER_UNKNOWN => {
                 self.binding.abandon();
                 self.bearers

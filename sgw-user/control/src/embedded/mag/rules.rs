@@ -83,7 +83,7 @@ impl Rules {
         Ok(())
     }
 
-    /// Whether the classifier and the bearer's TFT can hold it.
+    /// Whether the classifier and the bearer's TFT have room for the rule's filters.
     fn has_room_for(&self, new: &Rule) -> bool {
         let all = self.iter().chain([new]).flat_map(|rule| &rule.filters);
         let downlink = all
@@ -123,7 +123,8 @@ impl Rules {
         held.for_each(|held| held.confirmed = true);
     }
 
-    /// Drops a bearer's rules, or only those that it has yet to be given, and names them.
+    /// Removes the rules of one QCI and ARP, and returns their names. With `only_new`, keeps those
+    /// that the MME has confirmed.
     pub fn drop_class(&mut self, dropped: Class, only_new: bool) -> Vec<RuleName> {
         let is_dropped =
             |held: &mut Held| class(held.rule.qos) == dropped && !(only_new && held.confirmed);

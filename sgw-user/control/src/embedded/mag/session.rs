@@ -1,4 +1,4 @@
-//! One PDN connection of the MAG, and the order in which things happen to it.
+//! One PDN connection of the MAG, and the order of its steps: QoS rules, binding, bearers.
 
 use sgw_tunnel::{Change, Classifier, Selector};
 use sgw_wire::{
@@ -26,11 +26,11 @@ use crate::{
 pub(crate) struct Ue {
     pub nai: String,
     pub mei: Option<Mei>,
-    /// As labels.
+    /// The APN in its wire format, as length-prefixed labels.
     pub apn: Vec<u8>,
     pub paa: Paa,
     pub rat: RatType,
-    /// The values of the GTPv2 IEs, or nothing.
+    /// The value of the Serving Network IE, and below of the ULI. Empty if the MME sent none.
     pub serving_network: Vec<u8>,
     pub location: Vec<u8>,
     pub time_zone: Vec<u8>,
@@ -85,7 +85,7 @@ impl Ue {
     }
 }
 
-/// The value of an IE that we keep, unless it is longer than any sound one.
+/// The value of an IE, to be stored. Empty if it is longer than any valid one.
 pub(super) fn short_value(message: &Message<'_>, kind: IeType) -> Vec<u8> {
     let ie = message.find(kind, 0).filter(|ie| ie.value.len() <= 64);
     ie.map(|ie| ie.value.into()).unwrap_or_default()
@@ -96,11 +96,12 @@ pub(crate) enum Phase {
     /// The Create Session Request is yet to be answered.
     Creating,
     Live,
-    /// We want it deleted, and ask for that at this time if it is still there.
+    /// The MAG wants the connection deleted, and sends Delete Bearer at this time if it still
+    /// exists.
     Evicting(Time, Option<Cause>),
-    /// It was refused or is being deleted, and the controller knows.
+    /// The connection was refused or is being deleted, and the controller knows.
     Closing,
-    /// The controller has dropped it. It stays while its de-registration is under way.
+    /// The controller has removed the connection. It stays here until its de-registration ends.
     Released,
 }
 
@@ -116,7 +117,7 @@ pub(crate) struct Session {
     pub bearers: Bearers,
     /// When to advertise the prefix; `None` until the UE can be reached.
     pub advertise_at: Option<Time>,
-    /// The datapath's classifier, where we know it.
+    /// The classifier that the datapath has for this connection, if that is known.
     pub installed: Option<Classifier>,
 }
 
@@ -168,7 +169,7 @@ impl Session {
         }))
     }
 
-    /// Does all that is due or has become possible.
+    /// Takes every step that is due, or that the session's state now allows.
     pub fn advance(&mut self, cx: &mut Context<'_, '_>) {
         self.expire_policy_request(cx);
         // Rules come first (TS 23.402 5.2), but a relocation need not wait where the MME has
@@ -222,7 +223,8 @@ impl Session {
         self.phase == Phase::Released && !self.binding.is_updating()
     }
 
-    /// It is there before the LMA learns the key, so that the first packet finds it.
+    /// The downlink classifier. It is installed before the LMA learns the GRE key, so that the
+    /// first packet finds it.
     pub fn classifier(&self) -> Option<Classifier> {
         let classifier = || self.bearers.classifier(self.sgw().0, &self.rules);
         (self.phase != Phase::Released).then(classifier)?

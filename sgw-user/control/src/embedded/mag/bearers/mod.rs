@@ -1,4 +1,5 @@
-//! The bearers as the MME knows them, their filters, and the classifier that follows from those.
+//! The bearers of a PMIP connection as the MME knows them, their packet filters, and the downlink
+//! classifier built from those filters.
 
 pub(crate) mod procedures;
 
@@ -30,7 +31,8 @@ pub(crate) struct Bearer {
     pub downlink: Option<Teid>,
     pub qos: BearerQos,
     pub flows: Vec<Flow>,
-    /// It came from another SGW, and none of our rules has been bound to it. It is left as it is.
+    /// The bearer was relocated from another SGW and no rule of ours is bound to it, so it is left
+    /// unchanged.
     pub inherited: bool,
 }
 
@@ -70,12 +72,13 @@ pub(crate) struct Bearers {
     pub default: Bearer,
     pub dedicated: Vec<Bearer>,
     pub ambr: Ambr,
-    /// What the PCRF has ordered for the default bearer and the APN, and the MME has yet to get.
+    /// The default bearer's QoS and the APN-AMBR that the PCRF has authorized and the MME has yet
+    /// to be sent.
     pub wanted_qos: Option<BearerQos>,
     pub wanted_ambr: Option<Ambr>,
     /// Our requests that are yet to be answered.
     pub procedures: Vec<(Sequence, Procedure)>,
-    /// When to go on after the MME has put a request off, and how often it has.
+    /// When to retry a request that the MME refused temporarily, and how many retries there were.
     pub retry_at: Option<Time>,
     pub retries: u8,
 }
@@ -128,7 +131,8 @@ impl Bearers {
         }
     }
 
-    /// Puts the PCRF's orders in force with the Create Session Response, and gives what changed.
+    /// Applies what the PCRF authorized for the default bearer and the APN, and returns the values
+    /// that changed, for the Create Session Response.
     pub fn authorize_default(&mut self) -> (Option<BearerQos>, Option<Ambr>) {
         let qos = self
             .wanted_qos
@@ -149,7 +153,8 @@ impl Bearers {
                 flows.filter_map(|flow| Some((flow.rank, flow.entry.filter, bearer.downlink?))),
             );
         }
-        // The default bearer's rules matter only where they go before another's.
+        // A default bearer's rule needs a filter only if it takes precedence over a dedicated
+        // bearer's rule.
         let last = ranked.iter().map(|&(rank, ..)| rank).max();
         for rule in rules
             .of(class(self.default.qos))
@@ -194,8 +199,8 @@ impl Bearers {
         })
     }
 
-    /// The flows that the rules of one class call for. A filter that the UE has keeps its
-    /// precedence there, and a new one gets the nearest that is free.
+    /// The TFT filters for the rules of one QCI and ARP. A filter that the UE already has keeps its
+    /// precedence, and a new one gets the nearest free precedence.
     fn flows_for(&self, wanted: Class, old: &[Flow], rules: &Rules, paa: Paa) -> Vec<Flow> {
         let mut flows: Vec<Flow> = Vec::new();
         for rule in rules.of(wanted) {
@@ -233,7 +238,7 @@ fn suits(filter: &PacketFilter, paa: Paa) -> bool {
     })
 }
 
-/// A precedence of eight bits that no other flow has, in the order of the ranks if there is room.
+/// An unused 8-bit TFT precedence that keeps the order of the rules' precedences, if one is free.
 fn free_precedence<'a>(rank: u32, others: impl Iterator<Item = &'a Flow> + Clone) -> u8 {
     let precedence = |flow: &Flow| flow.entry.precedence;
     let after = others

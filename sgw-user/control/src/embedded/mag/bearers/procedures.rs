@@ -1,4 +1,5 @@
-//! Create, Update and Delete Bearer: one at a time, until the bearers are what the rules call for.
+//! The MAG's Create, Update and Delete Bearer procedures. They run one at a time, until the bearers
+//! match the QoS rules.
 
 use std::time::Duration;
 
@@ -22,7 +23,7 @@ use crate::embedded::{
     table::Entry,
 };
 
-/// An MME that is busy with a handover is asked again this often, this far apart.
+/// The number of retries, and their interval, for a request that the MME refuses during a handover.
 const MAX_RETRIES: u8 = 10;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
@@ -39,7 +40,8 @@ pub(crate) enum Procedure {
 }
 
 impl Bearers {
-    /// The next step towards the rules. What takes no signalling is done on the way.
+    /// The next procedure that brings the bearers closer to the rules. Changes that need no
+    /// signalling are applied at once.
     fn next_procedure(&mut self, rules: &mut Rules, paa: Paa) -> Option<Procedure> {
         self.wanted_qos
             .take_if(|qos| class(*qos) == class(self.default.qos));
@@ -117,7 +119,7 @@ impl Session {
             return;
         }
         let procedure = bearers.next_procedure(&mut self.rules, self.ue.paa);
-        // During a relocation the MME would only put it off.
+        // During a relocation the MME would refuse the request temporarily.
         if let Some(procedure) = procedure.filter(|_| !self.binding.is_relocating()) {
             self.start(procedure, None, cx);
         }
@@ -168,7 +170,7 @@ impl Session {
                 )
             }
             Procedure::Delete(ebis) => {
-                // Their packets go down the default bearer from now on.
+                // The packets of the deleted bearers use the default bearer from now on.
                 for bearer in self
                     .bearers
                     .dedicated
@@ -228,7 +230,8 @@ impl Session {
                     _ => _ = self.give_up_rules(new.qos, false),
                 }
             }
-            // With no new rule to blame, the change is a removal, which holds whatever the UE says.
+            // If the update added no rule, it only removed filters, and that takes effect even if
+            // the UE refuses.
             Procedure::Update(target) => {
                 if refusal.is_none() || !self.give_up_rules(target.qos, true) {
                     self.bearers.replace(target);

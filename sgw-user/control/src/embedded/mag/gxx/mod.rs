@@ -28,7 +28,7 @@ use crate::embedded::{
 const MAX_REPORTS: usize = 64;
 const MAX_NAME_OCTETS: usize = 255;
 
-/// What the PCRF is to be told.
+/// The events and failed rules that are yet to be reported to the PCRF.
 #[derive(Default)]
 pub(crate) struct PendingReport {
     pub events: Vec<Event>,
@@ -45,7 +45,7 @@ impl PendingReport {
 pub(crate) struct Request {
     pub report: PendingReport,
     pub deadline: Time,
-    /// Its identifier on the present connection.
+    /// Its Hop-by-Hop Identifier, once it has been sent on the current connection.
     pub sent_as: Option<u32>,
 }
 
@@ -53,7 +53,7 @@ pub(crate) struct Gxx {
     pub id: String,
     /// The PCRF that has the session, for a relay agent to find it by.
     pub host: Option<String>,
-    /// That of the last request.
+    /// The CC-Request-Number of the last request.
     pub number: u32,
     pub request: Option<Request>,
     pub report: PendingReport,
@@ -146,7 +146,7 @@ impl Session {
         let is_late = gxx.deadline().is_some_and(|deadline| deadline <= cx.now);
         let is_down = cx.shared.pcrf.as_ref().is_none_or(|pcrf| pcrf.is_down());
         if gxx.is_opening() && (is_late || is_down) {
-            // It may yet open the session.
+            // The PCRF may still act on the initial request, so terminate the session there.
             self.close_policy(cx);
             self.do_without_pcrf(cx);
         } else if is_late {
@@ -174,7 +174,8 @@ impl Session {
         self.connection.warn(cx.link, what, pcrf_address(cx));
     }
 
-    /// Sends the request that waits for the connection, or an update if there is news.
+    /// Sends the request that was waiting for the connection, or an update if there is something to
+    /// report.
     pub fn send_policy_request(&mut self, cx: &mut Context<'_, '_>) {
         let pcrf = cx.shared.pcrf.as_mut().filter(|pcrf| pcrf.is_open());
         let (Some(pcrf), Some(gxx)) = (pcrf, self.gxx.as_mut()) else {
@@ -317,7 +318,8 @@ impl Session {
         }
     }
 
-    /// Takes in where the UE is now, and reports the changes that the PCRF has asked for.
+    /// Stores the UE's location and RAT, and reports the changes that the PCRF has set
+    /// Event-Triggers for.
     pub fn note_changes(&mut self, message: &gtpv2::Message<'_>) {
         let ue = &mut self.ue;
         let update = |kept: &mut Vec<u8>, kind| {

@@ -17,7 +17,7 @@ const END_USER_IMSI: u32 = 1;
 const IMEISV: u32 = 0;
 const NETWORK_REQUEST_SUPPORTED: u32 = 1;
 const IP_CAN_3GPP_EPS: u32 = 5;
-/// The first bit of the first feature list.
+/// The Rel9 bit of feature list 1 in Supported-Features.
 const RELEASE_9: u32 = 1;
 
 /// Gives the request's identifier, and its bytes.
@@ -47,7 +47,7 @@ pub(super) fn build(
 }
 
 impl Session {
-    /// The rest of an initial request.
+    /// Adds the AVPs that only an initial request has.
     pub(super) fn describe(&self, own: Addresses, avps: &mut Builder) {
         avps.group(Avp::SUPPORTED_FEATURES, |features| {
             features
@@ -91,7 +91,7 @@ impl Session {
         self.put_circumstances(avps);
     }
 
-    /// The rest of an update.
+    /// Adds the AVPs of an update request: its events and failed rules.
     pub(super) fn tell(&self, report: &PendingReport, avps: &mut Builder) {
         report
             .events
@@ -106,7 +106,7 @@ impl Session {
             .for_each(|(name, failure)| gxx::put_report(avps, name, *failure));
     }
 
-    /// All that an event can change.
+    /// Adds the AVPs that an event can change, such as the RAT and the location.
     fn put_circumstances(&self, avps: &mut Builder) {
         let ue = &self.ue;
         avps.number(Avp::RAT_TYPE, rat_type(ue.rat));
@@ -127,7 +127,7 @@ impl Session {
     }
 }
 
-/// 5.3.31.
+/// The RAT-Type AVP's value for a GTPv2 RAT type (TS 29.212 5.3.31).
 fn rat_type(rat: RatType) -> u32 {
     match rat.0 {
         1 => 1000,
@@ -140,8 +140,8 @@ fn rat_type(rat: RatType) -> u32 {
     }
 }
 
-/// From a ULI, which flags its parts, to 3GPP-User-Location-Info, which has one type for them
-/// (TS 29.061 16.4.7.2).
+/// Converts a GTPv2 ULI, which has a flag for each identity in it, to 3GPP-User-Location-Info,
+/// which has one type for each combination (TS 29.061 16.4.7.2).
 fn location(uli: &[u8]) -> Option<Vec<u8>> {
     let (&flags, mut rest) = uli.split_first()?;
     let mut part = |bit: u8, octets: usize| {
