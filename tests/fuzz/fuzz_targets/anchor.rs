@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use sgw::wire::{
+use sgw_wire::{
     diameter::{self, ResultCode, base, gxx::Decision},
     ip::{PacketFilter, pco, tft},
     pmip,

@@ -3,7 +3,7 @@
 
 use std::{fmt::Debug, net::IpAddr};
 
-use sgw::wire::{
+use sgw_wire::{
     Teid, gtpu,
     gtpv2::{self, *},
 };

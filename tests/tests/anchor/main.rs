@@ -1,4 +1,4 @@
-//! Local breakout and the PMIP-based S5/S8: the controller in virtual time, and the real binary.
+//! Local breakout and the PMIP-based S5/S8: the real binary, its settings and its codecs.
 
 mod breakout;
 mod codecs;
@@ -6,7 +6,6 @@ mod config;
 mod fragments;
 mod pmip;
 mod readings;
-mod timed;
 
 use std::sync::mpsc;
 

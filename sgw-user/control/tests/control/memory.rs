@@ -46,7 +46,7 @@ fn a_session_takes_under_600_bytes() {
         rig.wait(Duration::from_secs(1));
     }
     let with = HEAP.get().1;
-    drop(rig.sgw);
+    drop(rig.0.sgw);
     let each = (with - HEAP.get().1) / SESSIONS as isize;
     println!("{each} bytes a session");
     assert!(each < 600, "{each} bytes");

@@ -198,7 +198,7 @@ fn a_mass_clean_up_runs_in_slices_and_across_a_restart() {
         .collect();
     echo(&mut rig, MME, 1);
     echo(&mut rig, MME, 2);
-    rig.sgw.tick(rig.now);
+    rig.0.sgw.tick(rig.0.now);
     rig.settle();
     assert!((700..900).contains(&rig.sessions().len()) && rig.sent.len() <= 64);
     // One that the sweep has yet to reach is gone all the same.

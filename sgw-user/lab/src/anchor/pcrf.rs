@@ -19,7 +19,6 @@ use sgw_wire::{
         gxx,
         gxx::{Decision, Definition, RequestType},
     },
-    ip::PacketFilter,
 };
 
 use crate::{Faults, Lab, Net, Worker, faults::lock, wait_for};
@@ -63,18 +62,7 @@ impl Pcrf {
 
     /// A rule for the lab's flow to and from one port of the server.
     pub fn rule(name: &str, qci: u8, port: u16) -> Definition {
-        let filter = PacketFilter {
-            protocol: Some(libc::IPPROTO_UDP as u8),
-            remote_ports: Some((port, port)),
-            ..PacketFilter::default()
-        };
-        Definition {
-            name: name.into(),
-            precedence: Some(qci.into()),
-            qos: Some(messages::qos(qci)),
-            filters: vec![filter],
-            fault: None,
-        }
+        messages::qos_rule(name, qci, port)
     }
 
     pub fn start(lab: &mut Lab, policy: Decision) -> Result<Self> {

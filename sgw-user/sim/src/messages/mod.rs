@@ -13,7 +13,7 @@ use sgw_tunnel::Endpoint;
 #[cfg(doc)]
 use sgw_wire::gtpv2::Builder;
 use sgw_wire::gtpv2::{Ambr, Arp, BearerQos, Fteid, Ies, Imsi, InterfaceType};
-pub use tft::{remote_port, tft};
+pub use tft::{qos_rule, remote_port, tft};
 
 /// MCC 001 and MNC 01, which are for tests.
 pub const PLMN: [u8; 3] = [0x00, 0xf1, 0x10];

@@ -1,7 +1,7 @@
 //! Damage to a message that keeps its lengths right, so that it gets past the codec.
 
 use arbitrary::Arbitrary;
-use sgw::wire::gtpv2::{self, IeType, Ies, Message};
+use sgw_wire::gtpv2::{self, IeType, Ies, Message};
 
 /// The most that a UDP datagram holds over IPv4.
 pub const MAX_DATAGRAM: usize = 65_507;

@@ -1,18 +1,18 @@
 //! The controller, driven by peers that follow the procedures, overlap them and damage their
-//! messages, with restarts in between. [`Gateway`] holds the invariants.
+//! messages, with restarts in between. The rig checks the invariants.
 //!
-//! With `SGW_FUZZ_TRACE` set, it prints each message.
+//! With `SGW_RIG_TRACE` set, it prints each message.
 #![no_main]
 
-mod anchors;
 mod damage;
+mod embedded;
 mod gateway;
 mod messages;
 mod peers;
 
 use arbitrary::{Arbitrary, Unstructured};
 
-use gateway::{Gateway, Settings};
+use gateway::Settings;
 use peers::{Peers, Step};
 
 const MAX_STEPS: usize = 100;
@@ -22,7 +22,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok((settings, attached)) = <(Settings, bool)>::arbitrary(&mut input) else {
         return;
     };
-    let mut peers = Peers::new(Gateway::new(settings));
+    let mut peers = Peers::new(gateway::start(settings));
     if attached {
         peers.attach();
     }
@@ -32,5 +32,5 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             _ => break,
         }
     }
-    peers.gateway.wind_down();
+    gateway::wind_down(&mut peers.rig);
 });

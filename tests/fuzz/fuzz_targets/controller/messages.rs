@@ -3,15 +3,14 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use arbitrary::Arbitrary;
-use sgw::{
-    lab::messages::{self as lab, CreateSession, ModifyBearer, NewBearer, find_fteid},
-    wire::{
-        Teid,
-        gtpv2::{InterfaceType as If, MessageType as Kind, *},
-    },
+use sgw_sim::{
+    messages::{self, CreateSession, ModifyBearer, NewBearer, find_fteid},
+    rig::host,
 };
-
-use crate::gateway::address;
+use sgw_wire::{
+    Teid,
+    gtpv2::{InterfaceType as If, MessageType as Kind, *},
+};
 
 /// One of two MMEs and an SGSN.
 #[derive(Debug, Clone, Copy, Arbitrary)]
@@ -19,7 +18,7 @@ pub struct CoreNode(pub u8);
 
 impl CoreNode {
     pub fn address(self) -> IpAddr {
-        address(10 + self.0 % 3)
+        host(10 + self.0 % 3)
     }
 
     fn is_sgsn(self) -> bool {
@@ -40,16 +39,16 @@ impl CoreNode {
         let cell = self.0 >> 5 & 1;
         let of_sgsn = [If::S4U_SGSN, If::S12_RNC][usize::from(cell)];
         let interface = [If::S1U_ENODEB, of_sgsn][usize::from(self.is_sgsn())];
-        Fteid::new(interface, Teid(ebi.0.into()), address(30 + cell))
+        Fteid::new(interface, Teid(ebi.0.into()), host(30 + cell))
     }
 }
 
 pub fn pgw_address(choice: u8) -> IpAddr {
-    address(20 + choice % 2)
+    host(20 + choice % 2)
 }
 
 fn pgw_user(ebi: Ebi) -> Fteid {
-    Fteid::new(If::S5U_PGW, Teid(0x500 + u32::from(ebi.0)), address(22))
+    Fteid::new(If::S5U_PGW, Teid(0x500 + u32::from(ebi.0)), host(22))
 }
 
 /// A set of the EBIs 5 to 8.
@@ -156,9 +155,9 @@ impl AccessRequest {
                     bearers: &moved.collect::<Vec<_>>(),
                     removed: &ebis.others(),
                 };
-                lab::modify_bearer(out, &request);
+                messages::modify_bearer(out, &request);
             }
-            Self::DeleteSession(flags) => lab::delete_session(out, ebi, flags.indication()),
+            Self::DeleteSession(flags) => messages::delete_session(out, ebi, flags.indication()),
             Self::CreateForwarding { alone } => {
                 out.put_some(0, alone.then(|| node.control()));
                 let ways = [If::ENODEB_DL_FORWARDING, If::ENODEB_UL_FORWARDING];
@@ -169,17 +168,17 @@ impl AccessRequest {
                     })
                 };
                 let bearers = ebis.list().into_iter().map(|ebi| (ebi, to(ebi).to_vec()));
-                lab::create_forwarding(out, &bearers.collect::<Vec<_>>());
+                messages::create_forwarding(out, &bearers.collect::<Vec<_>>());
             }
-            Self::ModifyBearerCommand => lab::update_bearer(out, ebi, 8),
-            Self::DeleteBearerCommand => lab::bearer_list(out, 0, &ebis.list()),
+            Self::ModifyBearerCommand => messages::update_bearer(out, ebi, 8),
+            Self::DeleteBearerCommand => messages::bearer_list(out, 0, &ebis.list()),
             Self::BearerResourceCommand => {
                 out.put(0, ebi).raw(IeType::PTI, 0, &[1]);
-                out.raw(IeType::TAD, 0, &lab::tft(5060));
+                out.raw(IeType::TAD, 0, &messages::tft(5060));
             }
             Self::ReleaseAccessBearers | Self::DeleteForwarding => {}
             Self::Other(_) => {
-                out.put(0, lab::imsi(0)).put(0, ebi).put(0, node.rat());
+                out.put(0, messages::imsi(0)).put(0, ebi).put(0, node.rat());
                 out.put(0, Cause::UE_NOT_RESPONDING);
                 put_set(out, 0, node.address());
             }
@@ -195,14 +194,14 @@ fn create_session(out: &mut Builder<'_>, node: CoreNode, ebis: Ebis, who: u8, fl
         ..NewBearer::new(ebi, ebi.0)
     };
     let bearers: Vec<_> = ebis.list().into_iter().map(bearer).collect();
-    let (imsi, pgw) = (lab::imsi((who & 1).into()), pgw_address(who >> 1));
+    let (imsi, pgw) = (messages::imsi((who & 1).into()), pgw_address(who >> 1));
     let mut request = CreateSession::attach(imsi, node.control(), pgw, &bearers);
     let removed = ebis.others();
     (request.rat, request.flags, request.removed) = (node.rat(), flags.indication(), &removed);
     request.pgw.teid = Teid(relocation.into());
     request.apn = ["internet", "sos", "local", "ims"][usize::from(who >> 2 & 3)];
     request.imsi = request.imsi.filter(|_| who < 0xe0);
-    lab::create_session(out, &request);
+    messages::create_session(out, &request);
     if who & 0x40 != 0 {
         put_set(out, 0, node.address());
     }
@@ -227,14 +226,14 @@ impl PgwRequest {
         match self {
             Self::CreateBearer => build(header(Kind::CREATE_BEARER_REQUEST), |out| {
                 for ebi in ebis.list() {
-                    lab::create_bearer(out, default, 1, 5060, pgw_user(ebi));
+                    messages::create_bearer(out, default, 1, 5060, pgw_user(ebi));
                 }
             }),
             Self::UpdateBearer => build(header(Kind::UPDATE_BEARER_REQUEST), |out| {
-                lab::update_bearer(out, ebis.first(), 7);
+                messages::update_bearer(out, ebis.first(), 7);
             }),
             Self::DeleteBearer => build(header(Kind::DELETE_BEARER_REQUEST), |out| {
-                lab::delete_bearers(out, default, &ebis.list());
+                messages::delete_bearers(out, default, &ebis.list());
             }),
             Self::DeleteSet => {
                 let header = Header::new(Kind::DELETE_PDN_CONNECTION_SET_REQUEST, Teid(0), to.1);
@@ -262,7 +261,7 @@ impl Answer {
                 let bearers: Vec<_> = named.map(|ebi| (ebi, pgw_user(ebi))).collect();
                 let control = Fteid::new(If::S5C_PGW, Teid(1), from);
                 let paa = Paa::ipv4(Ipv4Addr::new(10, 45, 0, 2));
-                lab::session_answered(out, cause, control, paa, &bearers);
+                messages::session_answered(out, cause, control, paa, &bearers);
                 put_set(out, 0, from);
             }
             Kind::CREATE_BEARER_REQUEST => {
@@ -271,12 +270,12 @@ impl Answer {
                     find_fteid(bearer, If::S1U_SGW).or(find_fteid(bearer, If::S4U_SGW))
                 });
                 for (gateway, ebi) in ours.zip(self.ebis.list()) {
-                    lab::created_bearer(out, ebi, self.node.access(ebi), gateway);
+                    messages::created_bearer(out, ebi, self.node.access(ebi), gateway);
                 }
             }
             _ => {
                 let listed = request.all(IeType::EBI, 1).filter_map(Ie::decode);
-                lab::verdict(out, cause, named.chain(listed));
+                messages::verdict(out, cause, named.chain(listed));
                 out.put_some(0, request.get::<Ebi>(0));
             }
         }

@@ -1,4 +1,4 @@
-//! What the world can do to a gateway.
+//! What peers, the datapath and an operator can do to a gateway.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -6,19 +6,18 @@ use std::{
 };
 
 use arbitrary::Arbitrary;
-use sgw::{
-    control::{SessionReport, StaticTunnel, Subscriber},
-    tunnel::{Action, Endpoint, Event, Side},
-    wire::{
-        Teid,
-        gtpv2::{self, Ebi, Fteid, Header, Message, MessageType, Recovery, Sequence},
-    },
+use sgw_control::{SessionReport, StaticTunnel, Subscriber, embedded::Output};
+use sgw_sim::rig::{Packet, Rig, host};
+use sgw_tunnel::{Action, Endpoint, Event, Side};
+use sgw_wire::{
+    Teid,
+    gtpv2::{self, Ebi, Fteid, Header, Message, MessageType, Recovery, Sequence},
 };
 
 use crate::{
-    anchors::News,
     damage::{Damage, MAX_DATAGRAM},
-    gateway::{Gateway, S5C, S11, address},
+    embedded::EmbeddedInput,
+    gateway::{S5C, S11, try_damaged_start},
     messages::{AccessRequest, Answer, CoreNode, Ebis, Flags, PgwRequest, pgw_address},
 };
 
@@ -45,8 +44,8 @@ pub enum Step {
     },
     /// A packet for a tunnel that buffers, or an Error Indication for one that forwards.
     UserPlane(u8),
-    /// Perhaps with one octet changed.
-    Anchor(News, Option<(u8, u8)>),
+    /// A message of the LMA or the PCRF, perhaps with one octet changed.
+    Embedded(EmbeddedInput, Option<(u8, u8)>),
     Wait(u8),
     Restart,
     /// One octet of a stored record gives way to none or more.
@@ -55,11 +54,11 @@ pub enum Step {
         at: u8,
         octets: Vec<u8>,
     },
-    Operate(Order),
+    Operate(Command),
 }
 
 #[derive(Debug, Arbitrary)]
-pub enum Order {
+pub enum Command {
     Drain(bool),
     Backlog(u8),
     Trace(u8),
@@ -72,25 +71,29 @@ pub enum Order {
 type Sent = (IpAddr, Vec<u8>);
 
 pub struct Peers {
-    pub gateway: Gateway,
+    pub rig: Rig,
+    /// All that the gateway has sent to the LMA and the PCRF.
+    outputs: Vec<Output>,
     sequence: u32,
     /// The gateway's requests, answered or not, and the datagrams that it was given.
     asked: Vec<Sent>,
     given: Vec<Sent>,
     damage: Vec<Damage>,
-    carrier: Option<Vec<u8>>,
+    /// The message that waits for another to be piggybacked on it.
+    held: Option<Vec<u8>>,
     prompt: Option<Answer>,
 }
 
 impl Peers {
-    pub fn new(gateway: Gateway) -> Self {
+    pub fn new(rig: Rig) -> Self {
         Self {
-            gateway,
+            rig,
+            outputs: Vec::new(),
             sequence: 0,
             asked: Vec::new(),
             given: Vec::new(),
             damage: Vec::new(),
-            carrier: None,
+            held: None,
             prompt: None,
         }
     }
@@ -118,7 +121,7 @@ impl Peers {
             Step::Answer(request, answer) => _ = self.answer(request, answer),
             Step::Damage(damage) => self.damage.push(damage),
             Step::Prompt(answer) => self.prompt = answer,
-            Step::Piggyback => self.carrier = Some(Vec::new()),
+            Step::Piggyback => self.held = Some(Vec::new()),
             Step::Repeat(datagram, change) => _ = self.repeat(datagram, change),
             Step::Echo {
                 peer,
@@ -126,20 +129,18 @@ impl Peers {
             } => {
                 let header = Header::new(MessageType::ECHO_REQUEST, Teid(0), Sequence(0));
                 let bytes = gtpv2::build(header, |out| _ = out.put(0, Recovery(restart_counter)));
-                self.send(address([10, 11, 12, 20, 21][usize::from(peer % 5)]), bytes);
+                self.send(host([10, 11, 12, 20, 21][usize::from(peer % 5)]), bytes);
             }
             Step::UserPlane(tunnel) => _ = self.user_plane(tunnel),
-            Step::Wait(time) => self
-                .gateway
-                .wait(Duration::from_millis(u64::from(time).pow(2))),
-            Step::Anchor(news, damage) => _ = self.tell_anchors(news, damage),
+            Step::Wait(time) => self.rig.wait(Duration::from_millis(u64::from(time).pow(2))),
+            Step::Embedded(input, damage) => _ = self.embedded_input(input, damage),
             Step::DamagedStart { record, at, octets } => {
-                self.gateway.try_damaged_start(record, at, &octets)
+                try_damaged_start(&self.rig, record, at, &octets)
             }
-            Step::Restart => self.gateway.restart(),
-            Step::Operate(order) => self.operate(order),
+            Step::Restart => self.rig.restart(),
+            Step::Operate(command) => self.operate(command),
         }
-        self.gateway.settle();
+        self.rig.settle();
         let mut next = self.asked.len();
         self.note_requests();
         while let Some(answer) = self.prompt.filter(|_| next < self.asked.len()) {
@@ -171,11 +172,11 @@ impl Peers {
     }
 
     fn session(&self, choice: u8) -> Option<SessionReport> {
-        pick(&self.gateway.sessions(), choice).cloned()
+        pick(&self.rig.sessions(), choice).cloned()
     }
 
     fn tunnel(&self, choice: u8) -> Teid {
-        let teids: Vec<_> = self.gateway.tunnels.keys().copied().collect();
+        let teids: Vec<_> = self.rig.tunnels.keys().copied().collect();
         pick(&teids, choice).copied().unwrap_or_default()
     }
 
@@ -219,41 +220,44 @@ impl Peers {
 
     fn user_plane(&mut self, choice: u8) -> Option<()> {
         let local = self.tunnel(choice);
-        let event = match self.gateway.tunnels.get(&local)?.action {
+        let event = match self.rig.tunnels.get(&local)?.action {
             Action::Forward { to, .. } => Event::ErrorIndication { local, remote: to },
             Action::Buffer { .. } | Action::Discard => Event::Buffered(local),
             _ => Event::RouterSolicitation(local),
         };
-        self.gateway.trace(|| format!("{event:?}"));
-        self.gateway.controller.event(self.gateway.now, event);
+        self.rig.event(event);
         Some(())
     }
 
-    fn tell_anchors(&mut self, news: News, damage: Option<(u8, u8)>) -> Option<()> {
-        let (input, now) = (news.input(&self.gateway.said, damage)?, self.gateway.now);
-        self.gateway.trace(|| format!("{news:?}, {damage:?}"));
-        let controller = &mut self.gateway.controller;
-        controller.with_embedded(now, |anchors, link| anchors.input(now, &input, link));
+    fn embedded_input(&mut self, input: EmbeddedInput, damage: Option<(u8, u8)>) -> Option<()> {
+        let pmip = |(to, bytes)| Output::Pmip { to, bytes };
+        self.outputs.extend(self.rig.to_lma.drain(..).map(pmip));
+        self.outputs.extend(self.rig.to_pcrf.drain(..));
+        self.rig.input(input.input(&self.outputs, damage)?);
         Some(())
     }
 
-    fn operate(&mut self, order: Order) {
-        self.gateway.trace(|| format!("{order:?}"));
+    fn operate(&mut self, command: Command) {
+        self.rig.trace(|| format!("{command:?}"));
         let (side, teid) = (Side::Access, Teid(self.sequence));
         let to = Endpoint {
-            address: address(30),
+            address: host(30),
             teid,
         };
-        let chosen = match order {
-            Order::Trace(it) | Order::SwitchTunnel(it) | Order::DeleteTunnel(it) => self.tunnel(it),
+        let chosen = match command {
+            Command::Trace(it) | Command::SwitchTunnel(it) | Command::DeleteTunnel(it) => {
+                self.tunnel(it)
+            }
             _ => Teid(0),
         };
-        let controller = &mut self.gateway.controller;
-        match order {
-            Order::Drain(draining) => controller.set_draining(draining),
-            Order::Backlog(time) => controller.set_backlog(Duration::from_millis(time.into()) * 4),
-            Order::Trace(_) => controller.set_traced(&[Subscriber::Teid(chosen)]),
-            Order::AddTunnel(teid) => {
+        let controller = &mut self.rig.sgw;
+        match command {
+            Command::Drain(draining) => controller.set_draining(draining),
+            Command::Backlog(time) => {
+                controller.set_backlog(Duration::from_millis(time.into()) * 4)
+            }
+            Command::Trace(_) => controller.set_traced(&[Subscriber::Teid(chosen)]),
+            Command::AddTunnel(teid) => {
                 let tunnel = StaticTunnel {
                     from: Side::Core,
                     to,
@@ -261,15 +265,15 @@ impl Peers {
                 };
                 _ = controller.add_tunnel(teid.map(|teid| Teid(teid.into())), tunnel);
             }
-            Order::SwitchTunnel(_) => _ = controller.switch_tunnel(chosen, to),
-            Order::DeleteTunnel(_) => _ = controller.delete_tunnel(chosen),
+            Command::SwitchTunnel(_) => _ = controller.switch_tunnel(chosen, to),
+            Command::DeleteTunnel(_) => _ = controller.delete_tunnel(chosen),
         }
     }
 
     fn send(&mut self, peer: IpAddr, bytes: Vec<u8>) {
         let mut bytes = (self.damage.drain(..)).fold(bytes, |bytes, damage| damage.apply(bytes));
-        match self.carrier.take() {
-            Some(held) if held.is_empty() => return self.carrier = Some(bytes),
+        match self.held.take() {
+            Some(held) if held.is_empty() => return self.held = Some(bytes),
             Some(mut held) if held.len() + bytes.len() <= MAX_DATAGRAM => {
                 gtpv2::piggyback(&mut held, &bytes);
                 bytes = held;
@@ -280,13 +284,18 @@ impl Peers {
         if peer.is_ipv4() {
             let local = if is_pgw(peer) { S5C } else { S11 };
             let from = SocketAddr::new(peer, gtpv2::PORT);
-            self.gateway.receive(local, from, &bytes);
-            self.given.push((peer, bytes));
+            let packet = Packet {
+                local,
+                peer: from,
+                bytes,
+            };
+            self.rig.deliver(&packet);
+            self.given.push((peer, packet.bytes));
         }
     }
 
     fn note_requests(&mut self) {
-        for (peer, bytes) in self.gateway.sent.drain(..) {
+        for Packet { peer, bytes, .. } in self.rig.sent.drain(..) {
             let first = Message::parse(&bytes).ok();
             let second = first.and_then(|first| Message::parse(first.piggybacked()?).ok());
             let requests = first.into_iter().chain(second);
@@ -298,7 +307,7 @@ impl Peers {
 }
 
 fn is_pgw(peer: IpAddr) -> bool {
-    ![10, 11, 12].map(address).contains(&peer)
+    ![10, 11, 12].map(host).contains(&peer)
 }
 
 /// Counts from the newest, by the low half of `choice`.

@@ -1,9 +1,7 @@
 //! The MAG and its LMA.
 
-use sgw::{
-    control::Discard,
-    wire::pmip::{Handoff, Header, Message, RevocationStatus, Scope, Trigger, Vendor},
-};
+use sgw_control::Discard;
+use sgw_wire::pmip::{Handoff, Header, Message, RevocationStatus, Scope, Trigger, Vendor};
 
 use super::*;
 
@@ -24,7 +22,12 @@ fn read(update: &[u8]) -> (Option<Handoff>, Lifetime) {
     }
 }
 
-fn revoke(rig: &mut Rig, trigger: Trigger, scope: Scope, options: Options<'_>) -> RevocationStatus {
+fn revoke(
+    rig: &mut Fixture,
+    trigger: Trigger,
+    scope: Scope,
+    options: Options<'_>,
+) -> RevocationStatus {
     rig.lma_sends(
         Header::RevocationIndication {
             trigger,
@@ -56,7 +59,7 @@ fn a_binding_is_made_renewed_and_deleted() {
         |_| (),
         |rig| {
             rig.create(1, PdnType::IPV4, &[Flag::PT]);
-            assert!(rig.to_mme.is_empty() && !rig.has_action(GRE));
+            assert!(rig.mme_inbox().is_empty() && !rig.has_action(GRE));
             let update = rig.acknowledge(Status::ACCEPTED, |_| ());
             assert_eq!(read(&update), (Some(Handoff::NEW_INTERFACE), Lifetime(900)));
             let key = Message::parse(&update).unwrap().options.gre_key.unwrap();
@@ -105,9 +108,9 @@ fn an_update_is_repeated_with_back_off_and_later_timestamps() {
         |rig| {
             rig.create(1, PdnType::IPV4, &[Flag::PT]);
             rig.wait(7 * SECOND - Duration::from_millis(1));
-            let time = |bytes: Vec<u8>| {
+            let time = |(_, bytes): (_, Vec<u8>)| {
                 (Message::parse(&bytes).unwrap().options.timestamp.unwrap().0 >> 16)
-                    - DAWN.as_secs()
+                    - START_TIME.as_secs()
             };
             assert_eq!(
                 rig.to_lma.drain(..).map(time).collect::<Vec<_>>(),
@@ -123,7 +126,7 @@ fn an_update_is_repeated_with_back_off_and_later_timestamps() {
 
 #[test]
 fn an_acknowledgement_counts_only_from_the_lma_and_for_the_ue_that_was_asked_for() {
-    let mut rig = Rig::new(|_| ());
+    let mut rig = Fixture::new(|_| ());
     rig.create(1, PdnType::IPV4, &[Flag::PT]);
     let update = rig.acknowledge(Status::ACCEPTED, |reply| {
         reply.nai = Some(b"another@example.org")
@@ -150,7 +153,7 @@ fn an_acknowledgement_counts_only_from_the_lma_and_for_the_ue_that_was_asked_for
         bytes: vec![59, 9, 6],
     });
     rig.expect_silence();
-    let discarded = rig.controller.counters().discarded;
+    let discarded = rig.sgw.counters().discarded;
     assert!(
         discarded.contains(&(Discard::UnexpectedResponse, 2))
             && discarded.contains(&(Discard::Malformed, 1))
@@ -158,7 +161,7 @@ fn an_acknowledgement_counts_only_from_the_lma_and_for_the_ue_that_was_asked_for
 
     // The answer to the first transmission may come after the second has left.
     rig.wait(SECOND);
-    rig.to_lma.push_front(update);
+    rig.to_lma.push_front((LMA, update));
     rig.acknowledge(Status::ACCEPTED, |_| ());
     rig.expect_cause(CREATED, Cause::REQUEST_ACCEPTED);
 }
@@ -200,7 +203,7 @@ fn a_refusal_reaches_the_mme_as_a_remote_cause() {
         ),
     ];
     for (status, code, cause) in cases {
-        let mut rig = Rig::new(|_| ());
+        let mut rig = Fixture::new(|_| ());
         rig.create(1, PdnType::IPV4, &[Flag::PT]);
         rig.acknowledge(status, |reply| {
             reply
@@ -215,7 +218,7 @@ fn a_refusal_reaches_the_mme_as_a_remote_cause() {
 
 #[test]
 fn a_grant_without_a_key_is_refused_and_taken_back() {
-    let mut rig = Rig::new(|_| ());
+    let mut rig = Fixture::new(|_| ());
     rig.create(1, PdnType::IPV4, &[Flag::PT]);
     rig.acknowledge(Status::ACCEPTED, |reply| reply.gre_key = None);
     rig.expect_cause(CREATED, Cause::GRE_KEY_NOT_FOUND);
@@ -228,11 +231,11 @@ fn a_grant_without_a_key_is_refused_and_taken_back() {
 
 #[test]
 fn what_pmip_cannot_serve_is_refused_at_once() {
-    let mut rig = Rig::new(|_| ());
+    let mut rig = Fixture::new(|_| ());
     rig.create(1, PdnType::NON_IP, &[Flag::PT]);
     rig.expect_cause(CREATED, Cause::PREFERRED_PDN_TYPE_NOT_SUPPORTED);
     rig.expect_nothing_left();
-    let mut rig = Rig::new(|config| config.pmip.enabled = false);
+    let mut rig = Fixture::new(|config| config.pmip.enabled = false);
     rig.create(1, PdnType::IPV4, &[Flag::PT]);
     rig.expect_cause(CREATED, Cause::PROTOCOL_TYPE_NOT_SUPPORTED);
     rig.expect_silence();
@@ -240,7 +243,7 @@ fn what_pmip_cannot_serve_is_refused_at_once() {
 
 #[test]
 fn the_lma_may_grant_one_family_of_two() {
-    let mut rig = Rig::new(|_| ());
+    let mut rig = Fixture::new(|_| ());
     rig.create(1, PdnType::IPV4V6, &[Flag::PT, Flag::DAF]);
     rig.acknowledge(Status::ACCEPTED, |reply| {
         reply.ipv4_reply.as_mut().unwrap().status = 130
@@ -251,7 +254,7 @@ fn the_lma_may_grant_one_family_of_two() {
         PdnType::IPV6
     );
     rig.activate();
-    assert!(matches!(rig.other_changes[..], [Change::Inject(..)]));
+    assert!(matches!(rig.other_changes()[..], [Change::Inject(..)]));
 }
 
 #[test]
@@ -273,7 +276,7 @@ fn with_handover_indication_the_update_waits_for_modify_bearer() {
 
             rig.modify(&[Flag::HI]);
             rig.wait(SECOND / 2);
-            assert!(rig.to_mme.is_empty());
+            assert!(rig.mme_inbox().is_empty());
             assert_eq!(
                 read(&rig.acknowledge(Status::ACCEPTED, |_| ())).0,
                 Some(Handoff::BETWEEN_INTERFACES)
@@ -309,11 +312,11 @@ fn a_relocation_that_is_cancelled_never_reaches_the_lma() {
 
 #[test]
 fn a_binding_that_cannot_be_renewed_ends_when_it_expires() {
-    let mut rig = Rig::new(|_| ());
+    let mut rig = Fixture::new(|_| ());
     rig.attach_pmip();
     rig.activate();
     rig.wait(99 * SECOND);
-    assert!(rig.to_mme.is_empty() && rig.to_lma.len() > 3);
+    assert!(rig.mme_inbox().is_empty() && rig.to_lma.len() > 3);
     rig.wait(SECOND);
     rig.expect_eviction(Some(Cause::REACTIVATION_REQUESTED));
     rig.expect_nothing_left();
@@ -321,7 +324,7 @@ fn a_binding_that_cannot_be_renewed_ends_when_it_expires() {
 
 #[test]
 fn a_detach_succeeds_though_the_lma_is_silent() {
-    let mut rig = Rig::new(|_| ());
+    let mut rig = Fixture::new(|_| ());
     rig.attach_pmip();
     rig.delete(&[Flag::OI]);
     rig.wait(7 * SECOND);
@@ -361,7 +364,7 @@ fn a_revoked_binding_is_deleted_at_the_mme() {
         ),
     ];
     for (trigger, scope, nai, cause) in cases {
-        let mut rig = Rig::new(|_| ());
+        let mut rig = Fixture::new(|_| ());
         rig.attach_pmip();
         rig.activate();
         assert_eq!(
@@ -376,7 +379,7 @@ fn a_revoked_binding_is_deleted_at_the_mme() {
 
 #[test]
 fn a_revocation_that_names_no_binding_changes_nothing() {
-    let mut rig = Rig::new(|_| ());
+    let mut rig = Fixture::new(|_| ());
     rig.attach_pmip();
     let mut status = |options| revoke(&mut rig, Trigger::ADMINISTRATIVE, Scope::default(), options);
     assert_eq!(
@@ -399,7 +402,7 @@ fn a_revocation_that_names_no_binding_changes_nothing() {
 
 #[test]
 fn a_binding_that_has_moved_ends_the_old_path_and_is_not_renewed() {
-    let mut rig = Rig::new(|_| ());
+    let mut rig = Fixture::new(|_| ());
     rig.attach_pmip();
     rig.activate();
     revoke(
@@ -409,7 +412,7 @@ fn a_binding_that_has_moved_ends_the_old_path_and_is_not_renewed() {
         named(NAI),
     );
     let downlink = rig.classifiers.values().next().unwrap().default;
-    assert_eq!(rig.other_changes, [Change::EndPath(downlink)]);
+    assert_eq!(rig.other_changes(), [Change::EndPath(downlink)]);
     rig.wait(59 * SECOND);
     rig.expect_silence();
     rig.wait(SECOND);
@@ -419,10 +422,10 @@ fn a_binding_that_has_moved_ends_the_old_path_and_is_not_renewed() {
 
 #[test]
 fn heartbeats_find_a_silent_and_a_restarted_lma() {
-    let mut rig = Rig::new(|config| config.pmip.heartbeat_interval = Some(10 * SECOND));
-    let respond = |rig: &mut Rig, counter| {
+    let mut rig = Fixture::new(|config| config.pmip.heartbeat_interval = Some(10 * SECOND));
+    let respond = |rig: &mut Fixture, counter| {
         rig.wait(Duration::ZERO);
-        let last = rig.to_lma.drain(..).next_back().unwrap();
+        let (_, last) = rig.to_lma.drain(..).next_back().unwrap();
         let Header::HeartbeatRequest { sequence } = Message::parse(&last).unwrap().header else {
             panic!()
         };
@@ -455,7 +458,7 @@ fn heartbeats_find_a_silent_and_a_restarted_lma() {
     assert_eq!(response.options.restart_counter, Some(7));
 
     rig.wait(40 * SECOND);
-    assert!(rig.log.contains(&"LMA does not answer heartbeats"));
+    assert!(rig.logged().contains(&"LMA does not answer heartbeats"));
     respond(&mut rig, 1);
     rig.expect_silence();
 

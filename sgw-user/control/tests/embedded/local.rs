@@ -1,16 +1,15 @@
 //! The gateway as its own PGW.
 
-use sgw::{
-    control::anchor::LocalApn,
-    wire::{gtpv2::Ambr, ip::pco},
-};
+use sgw_control::embedded::LocalApn;
+use sgw_tunnel::Event;
+use sgw_wire::{gtpv2::Ambr, ip::pco};
 
 use super::*;
 
 const CREATED: MessageType = MessageType::CREATE_SESSION_RESPONSE;
 
 /// Two addresses and two prefixes.
-fn small(config: &mut anchor::Config) {
+fn small(config: &mut embedded::Config) {
     config.local = vec![LocalApn {
         name: "internet".into(),
         ipv4_pool: "10.45.0.0/30".parse().ok(),
@@ -23,7 +22,7 @@ fn small(config: &mut anchor::Config) {
 }
 
 fn attach(
-    rig: &mut Rig,
+    rig: &mut Fixture,
     subscriber: u64,
     pdn_type: PdnType,
     flags: &[Flag],
@@ -33,13 +32,13 @@ fn attach(
     rig.expect_cause(CREATED, cause).ies().get(0)
 }
 
-fn attach_v4(rig: &mut Rig, subscriber: u64) -> Ipv4Addr {
+fn attach_v4(rig: &mut Fixture, subscriber: u64) -> Ipv4Addr {
     attach(rig, subscriber, PdnType::IPV4, &[], Cause::REQUEST_ACCEPTED)
         .unwrap()
         .v4
 }
 
-fn detach(rig: &mut Rig) {
+fn detach(rig: &mut Fixture) {
     rig.delete(&[Flag::OI]);
     rig.expect_cause(
         MessageType::DELETE_SESSION_RESPONSE,
@@ -69,7 +68,7 @@ fn an_exhausted_pool_is_named_and_a_freed_address_serves_again() {
 
 #[test]
 fn a_ue_that_attaches_again_gives_its_old_address_back() {
-    let mut rig = Rig::new(small);
+    let mut rig = Fixture::new(small);
     (0..10).for_each(|_| _ = attach_v4(&mut rig, 1));
     detach(&mut rig);
     rig.expect_nothing_left();
@@ -77,7 +76,7 @@ fn a_ue_that_attaches_again_gives_its_old_address_back() {
 
 #[test]
 fn the_pdn_type_follows_the_pools_and_the_dual_address_flag() {
-    let mut rig = Rig::new(small);
+    let mut rig = Fixture::new(small);
     let mut granted = |subscriber, flags: &[Flag], cause| {
         attach(&mut rig, subscriber, PdnType::IPV4V6, flags, cause).map(|paa| paa.pdn_type)
     };
@@ -98,7 +97,7 @@ fn the_pdn_type_follows_the_pools_and_the_dual_address_flag() {
         None
     );
 
-    let mut rig = Rig::new(|config| {
+    let mut rig = Fixture::new(|config| {
         small(config);
         config.local[0].ipv6_pool = None;
     });
@@ -116,7 +115,7 @@ fn the_pdn_type_follows_the_pools_and_the_dual_address_flag() {
 
 #[test]
 fn a_static_address_is_granted_once() {
-    let mut rig = Rig::new(small);
+    let mut rig = Fixture::new(small);
     let granted = [1, 2].map(|subscriber| {
         rig.create_with(
             subscriber,
@@ -127,7 +126,7 @@ fn a_static_address_is_granted_once() {
     });
     assert_eq!(granted, [[10, 45, 0, 2], [10, 45, 0, 1]]);
     assert_eq!(
-        rig.log
+        rig.logged()
             .iter()
             .filter(|what| what.contains("static address"))
             .count(),
@@ -137,7 +136,7 @@ fn a_static_address_is_granted_once() {
 
 #[test]
 fn the_apn_matches_in_any_case_and_with_an_operator_identifier() {
-    let mut rig = Rig::new(small);
+    let mut rig = Fixture::new(small);
     rig.create_with(
         1,
         |session| session.apn = "InterNet.mnc001.mcc001.gprs",
@@ -149,7 +148,7 @@ fn the_apn_matches_in_any_case_and_with_an_operator_identifier() {
 #[test]
 fn options_are_answered_in_the_ie_that_they_came_in() {
     for kind in [IeType::PCO, IeType::EPCO] {
-        let mut rig = Rig::new(small);
+        let mut rig = Fixture::new(small);
         let asked = pco::encode([pco::IPV4_LINK_MTU, pco::DNS_IPV4, 0x000c].map(|id| (id, [])));
         rig.create_with(1, |_| (), |request| _ = request.raw(kind, 0, &asked));
         let response = rig.expect(CREATED);
@@ -169,8 +168,8 @@ fn options_are_answered_in_the_ie_that_they_came_in() {
 #[test]
 fn the_prefix_is_advertised_once_the_ue_is_reachable_and_before_it_expires() {
     with_and_without_crashes(small, |rig| {
-        let injected = |rig: &Rig| {
-            rig.other_changes
+        let injected = |rig: &Fixture| {
+            rig.other_changes()
                 .iter()
                 .filter(|change| matches!(change, Change::Inject(..)))
                 .count()
@@ -188,16 +187,14 @@ fn the_prefix_is_advertised_once_the_ue_is_reachable_and_before_it_expires() {
             .iter()
             .find(|(_, tunnel)| is_uplink(tunnel))
             .unwrap();
-        rig.controller
-            .event(rig.now(), sgw::tunnel::Event::RouterSolicitation(uplink));
-        rig.settle();
+        rig.event(Event::RouterSolicitation(uplink));
         assert_eq!(injected(rig), 5);
     });
 }
 
 #[test]
 fn a_changed_subscription_becomes_an_update_bearer_request() {
-    let mut rig = Rig::new(small);
+    let mut rig = Fixture::new(small);
     attach_v4(&mut rig, 1);
     rig.activate();
     let ambr = Ambr {
@@ -216,7 +213,7 @@ fn a_changed_subscription_becomes_an_update_bearer_request() {
 
 #[test]
 fn a_session_whose_pool_has_left_the_settings_is_asked_to_attach_again() {
-    let mut rig = Rig::new(small);
+    let mut rig = Fixture::new(small);
     attach_v4(&mut rig, 1);
     rig.activate();
     rig.config.anchor.local[0].ipv4_pool = "10.46.0.0/24".parse().ok();

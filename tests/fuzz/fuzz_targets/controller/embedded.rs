@@ -1,25 +1,23 @@
-//! The LMA and the PCRF, which answer the last thing that the gateway told them, or speak up.
+//! The LMA and the PCRF, which answer the gateway's last request or send one of their own.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use arbitrary::Arbitrary;
-use sgw::{
-    control::anchor::{Config, Input, LocalApn, Output, Pcrf},
-    lab::messages::qos,
-    wire::{
-        diameter::{
-            self, Avp, Command, ResultCode,
-            base::Node,
-            gxx::{self, Decision, Definition},
-        },
-        ip::PacketFilter,
-        pmip::{self, Header, Ipv4Reply, Lifetime, Options, Scope, Status, Trigger},
+use sgw_control::embedded::{Config, Input, LocalApn, Output, Pcrf};
+use sgw_sim::{messages::qos, rig::host};
+use sgw_wire::{
+    diameter::{
+        self, Avp, Command, ResultCode,
+        base::Node,
+        gxx::{self, Decision, Definition},
     },
+    ip::PacketFilter,
+    pmip::{self, Header, Ipv4Reply, Lifetime, Options, Scope, Status, Trigger},
 };
 
-use crate::gateway::{S5C, address};
+use crate::gateway::S5C;
 
-const PCRF: IpAddr = address(40);
+const PCRF: IpAddr = host(40);
 
 /// A local APN with room for few UEs, and PMIP with or without a PCRF.
 pub fn config(with_pcrf: bool, fall_back: bool) -> Config {
@@ -28,7 +26,7 @@ pub fn config(with_pcrf: bool, fall_back: bool) -> Config {
         name: "local".into(),
         ipv4_pool: "10.45.0.0/30".parse().ok(),
         ipv6_pool: "2001:db8::/63".parse().ok(),
-        dns: vec![address(53)],
+        dns: vec![host(53)],
         mtu: 1400,
     });
     config.pmip.pcrf = with_pcrf.then(|| Pcrf {
@@ -44,7 +42,7 @@ pub fn config(with_pcrf: bool, fall_back: bool) -> Config {
 }
 
 #[derive(Debug, Clone, Copy, Arbitrary)]
-pub enum News {
+pub enum EmbeddedInput {
     Acknowledge {
         status: Option<u8>,
         lifetime: u8,
@@ -66,9 +64,9 @@ pub enum News {
     },
 }
 
-impl News {
-    /// `said` is all that the gateway has sent to either. `damage` changes one octet.
-    pub fn input(self, said: &[Output], damage: Option<(u8, u8)>) -> Option<Input> {
+impl EmbeddedInput {
+    /// `sent` is all that the gateway has sent to either. `damage` changes one octet.
+    pub fn input(self, sent: &[Output], damage: Option<(u8, u8)>) -> Option<Input> {
         let mut input = match self {
             Self::PcrfConnected => Input::PcrfConnected(S5C),
             Self::PcrfClosed => Input::PcrfClosed,
@@ -76,8 +74,11 @@ impl News {
                 answer,
                 rules,
                 more,
-            } => Input::Diameter(decide(said, answer, &decision(rules, more))?),
-            _ => said.iter().rev().find_map(|output| self.of_lma(output))?,
+            } => Input::Diameter(decide(sent, answer, &decision(rules, more))?),
+            _ => sent
+                .iter()
+                .rev()
+                .find_map(|output| self.lma_input(output))?,
         };
         if let (Input::Pmip { bytes, .. } | Input::Diameter(bytes), Some((at, octet))) =
             (&mut input, damage)
@@ -87,7 +88,7 @@ impl News {
         Some(input)
     }
 
-    fn of_lma(self, output: &Output) -> Option<Input> {
+    fn lma_input(self, output: &Output) -> Option<Input> {
         let Output::Pmip { to, bytes } = output else {
             return None;
         };
@@ -167,8 +168,8 @@ fn decision(rules: u8, more: u8) -> Decision {
     }
 }
 
-fn decide(said: &[Output], answer: bool, decision: &Decision) -> Option<Vec<u8>> {
-    let last = said.iter().rev().find_map(|output| match output {
+fn decide(sent: &[Output], answer: bool, decision: &Decision) -> Option<Vec<u8>> {
+    let last = sent.iter().rev().find_map(|output| match output {
         Output::Diameter(bytes) => {
             let message = diameter::Message::parse(bytes).expect("what we send is well formed");
             message.header.is_request.then_some(message)

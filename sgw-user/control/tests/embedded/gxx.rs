@@ -1,17 +1,14 @@
 //! The Gxx client, and the bearers that rules become.
 
-use sgw::{
-    control::anchor::{ConfiguredRule, Pcrf},
-    lab::anchor::Pcrf as LabPcrf,
-    wire::{
-        diameter::{
-            self, Avp, Command, Message, ResultCode,
-            base::Node,
-            gxx::{self, Decision, Definition, Event, Failure, Rule},
-        },
-        gtpv2::{Ambr, BearerQos},
-        ip::{PacketFilter, tft},
+use sgw_control::embedded::{ConfiguredRule, Pcrf};
+use sgw_wire::{
+    diameter::{
+        self, Avp, Command, Message, ResultCode,
+        base::Node,
+        gxx::{self, Decision, Definition, Event, Failure, Rule},
     },
+    gtpv2::{Ambr, BearerQos},
+    ip::{PacketFilter, tft},
 };
 
 use super::*;
@@ -33,7 +30,7 @@ fn node() -> Node {
 fn rule(name: &str, qci: u8, port: u16, precedence: u32) -> Definition {
     Definition {
         precedence: Some(precedence),
-        ..LabPcrf::rule(name, qci, port)
+        ..messages::qos_rule(name, qci, port)
     }
 }
 
@@ -44,7 +41,7 @@ fn install(rules: impl Into<Vec<Definition>>) -> Decision {
     }
 }
 
-fn configured(config: &mut anchor::Config) {
+fn configured(config: &mut embedded::Config) {
     config.pmip.rules = [("internet", 1), ("ims", 2)]
         .map(|(apn, qci)| {
             let Definition { name, filters, .. } = rule(apn, qci, 5060, 0);
@@ -62,8 +59,8 @@ fn configured(config: &mut anchor::Config) {
         .into();
 }
 
-fn with_pcrf(fall_back: bool) -> Rig {
-    Rig::new(|config| {
+fn with_pcrf(fall_back: bool) -> Fixture {
+    Fixture::new(|config| {
         configured(config);
         config.pmip.pcrf = Some(Pcrf {
             address: (host(9), diameter::PORT).into(),
@@ -95,7 +92,7 @@ fn qos(message: &Received) -> Option<BearerQos> {
     message.bearers().find_map(|(_, bearer)| bearer.get(0))
 }
 
-impl Rig {
+impl Fixture {
     #[track_caller]
     fn pcrf_receives(&mut self) -> Vec<u8> {
         match self.to_pcrf.pop_front() {
@@ -179,7 +176,7 @@ impl Rig {
 }
 
 /// A connected UE with a voice bearer, and its Session-Id.
-fn in_a_call() -> (Rig, Vec<u8>) {
+fn in_a_call() -> (Fixture, Vec<u8>) {
     let mut rig = with_pcrf(false);
     rig.connect();
     rig.create(1, PdnType::IPV4, &[Flag::PT]);
@@ -408,7 +405,7 @@ fn a_subscribed_event_is_reported_across_a_restart_and_the_pcrf_may_end_the_sess
 
 #[test]
 fn a_pcrf_that_is_down_gives_a_cause_or_the_fallback() {
-    let outages: [fn(&mut Rig); 4] = [
+    let outages: [fn(&mut Fixture); 4] = [
         |rig| rig.input(Input::PcrfClosed),
         |rig| rig.wait(2 * SECOND),
         |rig| {
@@ -478,7 +475,7 @@ fn the_connection_is_watched_and_closed_when_it_is_dead_or_useless() {
         _ = avps.number(Avp::AUTH_APPLICATION_ID, 4)
     });
     assert_eq!(
-        (rig.to_pcrf.pop_front(), rig.log.last()),
+        (rig.to_pcrf.pop_front(), rig.logged().last()),
         (Some(Output::ClosePcrf), Some(&"PCRF does not offer Gxx"))
     );
 

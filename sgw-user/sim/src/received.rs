@@ -8,11 +8,14 @@ use sgw_wire::{
     gtpv2::{Builder, Cause, CauseIe, Ebi, Error, Header, Ies, Message, MessageType, build},
 };
 
+/// A GTPv2-C message that is known to parse, with its sender.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Received {
+    /// The source address and port of the datagram.
     pub from: SocketAddr,
+    /// The GTPv2-C header.
     pub header: Header,
-    /// Whether it came behind a response, in the same datagram.
+    /// Whether the message came behind a response, in the same datagram.
     pub piggybacked: bool,
     /// The rest of the datagram, from this message on.
     bytes: Vec<u8>,
@@ -36,18 +39,22 @@ impl Received {
         Ok(messages)
     }
 
+    /// The parsed message.
     pub fn message(&self) -> Message<'_> {
         Message::parse(&self.bytes).expect("it was parsed when it came")
     }
 
+    /// The top-level IEs.
     pub fn ies(&self) -> Ies<'_> {
         self.message().ies
     }
 
+    /// The message type.
     pub fn kind(&self) -> MessageType {
         self.header.kind
     }
 
+    /// The value of the top-level Cause IE.
     pub fn cause(&self) -> Option<Cause> {
         self.ies().get(0)
     }
@@ -85,7 +92,7 @@ impl Received {
     }
 
     /// Whether this is a retransmission of `earlier`.
-    pub(super) fn repeats(&self, earlier: &Self) -> bool {
+    pub fn repeats(&self, earlier: &Self) -> bool {
         (self.from, self.header) == (earlier.from, earlier.header) && self.ies() == earlier.ies()
     }
 }
