@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use rand::seq::SliceRandom;
 use serde::{Deserialize, Serialize};
 use sgw_common::load::{Framing, Route, Target};
-use sgw_wire::{gtpu, gtpv2::Apn};
+use sgw_wire::gtpu;
 
 use super::{
     cpus::{Confinement, Cpus},
@@ -46,7 +46,7 @@ impl Path {
             pgw: if pmip { pgw_user } else { pgw },
             pgw_user,
             enbs: Net::Access.peers(ipv6),
-            apn: Apn::encode_name(APN),
+            apn: APN.into(),
             pmip,
         }
     }

@@ -2,45 +2,34 @@
 
 use std::{
     fmt::Display,
-    io::{self, IsTerminal, Write},
-    time::{Duration, Instant},
+    io::{self, Write},
+    time::Duration,
 };
 
-const CLEAR_LINE: &str = "\r\x1b[K";
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 /// One line that changes on a terminal, and a line for each step elsewhere.
-pub struct Progress {
-    start: Instant,
-    terminal: bool,
-}
+///
+/// The line is drawn only at a step, since a ticking thread would take CPU time from a measurement.
+pub struct Progress(ProgressBar);
 
 impl Progress {
     pub fn start() -> Self {
-        Self {
-            start: Instant::now(),
-            terminal: io::stderr().is_terminal(),
-        }
+        let style = ProgressStyle::with_template("{wide_msg}").expect("the template is valid");
+        let line = ProgressBar::no_length().with_style(style);
+        Self(line.with_finish(ProgressFinish::AndClear))
     }
 
     pub fn elapsed(&self) -> Duration {
-        self.start.elapsed()
+        self.0.elapsed()
     }
 
     pub fn step(&self, what: impl Display) {
-        let (before, after) = if self.terminal {
-            (CLEAR_LINE, "")
+        let line = format!("[{:5.1} s] {what}", self.elapsed().as_secs_f64());
+        if self.0.is_hidden() {
+            let _ = writeln!(io::stderr(), "{line}");
         } else {
-            ("", "\n")
-        };
-        let seconds = self.elapsed().as_secs_f64();
-        let _ = write!(io::stderr(), "{before}[{seconds:5.1} s] {what}{after}");
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        if self.terminal {
-            let _ = write!(io::stderr(), "{CLEAR_LINE}");
+            self.0.set_message(line);
         }
     }
 }

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use nix::ifaddrs::getifaddrs;
-use sgw_wire::{gtpv2, gtpv2::Apn};
+use sgw_wire::gtpv2;
 
 use super::{
     Part, Plan,
@@ -111,7 +111,7 @@ impl Remote {
             pgw: self.pgw.unwrap_or(pgw_user),
             pgw_user,
             enbs: own(&self.enbs, &self.access_interface, "--enb")?,
-            apn: Apn::encode_name(&self.apn),
+            apn: self.apn.clone(),
             pmip: false,
         })
     }

@@ -6,7 +6,9 @@ use anyhow::{Result, ensure};
 use hashbrown::HashMap;
 use nix::time::{ClockId, clock_gettime};
 use sgw_common::load::Path;
-use sgw_wire::gtpv2::{Fteid, Header, Message, MessageType, Paa, Sequence};
+use sgw_wire::gtpv2::{
+    Fteid, Header, Message, MessageType, Paa, Sequence, instance::create_session_response::S1U_SGW,
+};
 
 use super::{Peers, Session, messages};
 use crate::check_interrupt;
@@ -148,7 +150,7 @@ impl Peers {
     }
 
     fn note_session(&mut self, ue: u32, response: &Message<'_>) -> Result<()> {
-        let (teid, address) = messages::user_plane(response, 0, self.nodes.enbs[0])?;
+        let (teid, address) = messages::user_plane(response, S1U_SGW, self.nodes.enbs[0])?;
         self.user_plane[0] = Some(address);
         let session = self.session(ue);
         session.s11 = messages::needed::<Fteid>(response.ies, response.header.kind)?.teid;
@@ -178,7 +180,7 @@ impl Mme<'_> {
         let kind = match self.job.procedure {
             Procedure::Attach => {
                 peers.attaches += 1;
-                let imsi = messages::imsi(peers.attaches)?;
+                let imsi = messages::imsi(peers.attaches);
                 peers.attaching.insert(imsi, ue);
                 *peers.session(ue) = Session {
                     imsi: Some(imsi),

@@ -41,8 +41,7 @@ pub struct Nodes {
     pub pgw_user: IpAddr,
     /// A handover goes from one to the other. They may be the same.
     pub enbs: [IpAddr; 2],
-    /// As on the wire.
-    pub apn: Vec<u8>,
+    pub apn: String,
     /// The PGW is an LMA.
     pub pmip: bool,
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use sgw_wire::{
     gtpu,
-    gtpv2::{Fteid, Header, Imsi, Message, MessageType},
+    gtpv2::{Fteid, Header, Imsi, Message, MessageType, instance::create_session_request::S5U_SGW},
 };
 
 use super::{Peers, messages};
@@ -48,7 +48,7 @@ impl Peers {
         };
         let session = &mut self.sessions[ue as usize];
         session.s5 = messages::needed::<Fteid>(request.ies, request.header.kind)?.teid;
-        let (teid, address) = messages::user_plane(request, 2, self.nodes.pgw_user)?;
+        let (teid, address) = messages::user_plane(request, S5U_SGW, self.nodes.pgw_user)?;
         session.downlink = teid;
         self.user_plane[1] = Some(address);
         Ok(Some(ue as usize))
