@@ -9,12 +9,15 @@ pub mod feature {
     pub const COMMON_PATH: u32 = 1;
     pub const ALLOW_LISTS: u32 = 1 << 1;
     pub const UDP_CHECKSUMS: u32 = 1 << 2;
+    #[deprecated = "the source port is chosen for each peer: see `UdpPorts`"]
     pub const FIXED_SOURCE_PORT: u32 = 1 << 3;
     pub const GRE: u32 = 1 << 4;
     pub const BREAKOUT: u32 = 1 << 5;
     /// Breakout traffic goes between tunnels and ports without the kernel.
     pub const ROUTING: u32 = 1 << 6;
     pub const LOG: u32 = 1 << 7;
+    /// Some port is a member of a bond or bridge.
+    pub const MEMBER_PORTS: u32 = 1 << 8;
 }
 
 /// The sides of the user plane, as bits.

@@ -23,7 +23,10 @@ assert_layout! {
     Meta: 294960 { identity: 0, alive_until: 32, caught_up: 40, detour_until: 48, owed: 32816 }
     PendingMarker: 16 { route: 0, teid: 8 }
     Slot: 32 { route: 0, tag: 8, packets: 16, bytes: 24 }
-    Peer: 128 { hops: 0, source: 64, address: 80, pair: 96, sum: 104, v6: 108, active: 112 }
+    Peer: 128 {
+        hops: 0, source: 64, address: 80, pair: 96, sum: 104, v6: 108, active: 112, udp_ports: 120,
+    }
+    UdpPorts: 8 {}
     Hop: 32 {
         macs: 0, port: 12, tags: 16, mtu: 24, plain_mtu: 26, tag_count: 28, flags: 29,
         slow_reason: 30,
@@ -47,6 +50,7 @@ assert_layout! {
         features: 0, slot_mask: 4, v4: 8, own: 16, protected: 80, unknown_teid_rate: 144,
         kernel_index: 148,
     }
+    SenderPort: 8 {}
     Selector: 16 {}
     Classifier: 12 { pdn: 0, default: 4, filtered: 8 }
     Filters: 768 { 0: 0 }

@@ -18,6 +18,7 @@ mod meta;
 mod peer;
 mod reason;
 mod slot;
+mod udp;
 
 pub use address::{Address, fold};
 pub use cell::Volatile;
@@ -31,3 +32,4 @@ pub use meta::{Identity, LAYOUT, Meta, PendingMarker};
 pub use peer::{Hop, Peer};
 pub use reason::{DropReason, SlowReason};
 pub use slot::{Action, Route, Slot, Tag, source_port};
+pub use udp::{SenderPort, UdpPorts};

@@ -2,22 +2,22 @@
 
 use core::sync::atomic::AtomicU64;
 
-use crate::{Address, Volatile};
+use crate::{Address, UdpPorts, Volatile};
 
 #[repr(C)]
 pub struct Peer {
-    /// A change is written to the one that is not in use, and then `active` is flipped.
+    /// A change is written to the hop that is not in use, and then `active` is flipped.
     pub hops: [Volatile<Hop>; 2],
-    /// These stay the same for as long as any tunnel or End Marker names the peer.
+    /// The two addresses stay the same for as long as any tunnel or End Marker names the peer.
     pub source: Volatile<Address>,
     pub address: Volatile<Address>,
-    /// Both of them as an IPv4 header has them.
+    /// Both addresses as an IPv4 header has them.
     pub pair: Volatile<u64>,
-    /// Their share of a checksum.
+    /// The addresses' share of a checksum.
     pub sum: Volatile<u32>,
     pub v6: Volatile<u32>,
     pub active: AtomicU64,
-    _padding: u64,
+    pub udp_ports: UdpPorts,
 }
 
 impl Peer {
@@ -53,6 +53,14 @@ impl Hop {
     pub const MULTI_BUFFER: u8 = 2;
     /// The port would finish a checksum that its sender left unfinished, even after we did.
     pub const REFINISHES: u8 = 4;
+    /// The hop leads over a bond that balances flows. [`Hop::BOND_SLOTS`] entries of the map of
+    /// ports, from `port` on, hold the bond's members in turn.
+    pub const BALANCED: u8 = 8;
+    /// See [`Hop::BALANCED`].
+    pub const BOND_SLOTS: u32 = 16;
+    /// The size of the table of the ports that their bond or bridge does not receive on. The entry
+    /// at a port's ifindex modulo this size holds that ifindex.
+    pub const STANDBY_SLOTS: u32 = 4096;
     /// The size of the map of ports.
     pub const PORTS: u32 = 256;
     /// In the map of exits, the way into the kernel. No device has this index.
@@ -60,5 +68,15 @@ impl Hop {
 
     pub const fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
+    }
+
+    /// The index into the map of ports for the packets and End Markers of the tunnel `teid`.
+    #[inline(always)]
+    pub const fn port_for(&self, teid: u32) -> u32 {
+        if self.has(Self::BALANCED) {
+            self.port + (teid.wrapping_mul(0x9e37_79b1) >> (32 - Self::BOND_SLOTS.ilog2()))
+        } else {
+            self.port
+        }
     }
 }

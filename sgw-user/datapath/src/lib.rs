@@ -14,6 +14,7 @@ mod identity;
 mod inspector;
 mod maps;
 mod marker;
+mod nat;
 mod net;
 mod object;
 mod observe;
@@ -117,6 +118,7 @@ struct Shared {
     maps: maps::Maps,
     peers: Mutex<peers::Peers>,
     released: Mutex<paths::ReleasedPaths>,
+    sender_ports: nat::SenderPorts,
     network: Mutex<Arc<net::Network>>,
     egress: Mutex<ports::Egress>,
     classifiers: Mutex<classifiers::Classifiers>,

@@ -21,7 +21,7 @@ use sgw_wire::Teid;
 pub struct Mapped<T>(MmapRaw, PhantomData<T>);
 
 impl<T: Sync> Mapped<T> {
-    fn new(map: &MapData) -> Result<Self> {
+    pub fn new(map: &MapData) -> Result<Self> {
         let info = map.info()?;
         ensure!(
             info.value_size() as usize == size_of::<T>(),

@@ -22,9 +22,10 @@ const OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/gat
 pub struct Object(pub Ebpf);
 
 impl Object {
-    /// `kernel_index` is the breakout device's.
-    pub fn load(settings: &Settings, kernel_index: u32) -> Result<Self> {
-        let config = Plain(config(settings, kernel_index));
+    /// `kernel_index` is the breakout device's ifindex. `has_members` says that some port is a
+    /// member of a bond or bridge.
+    pub fn load(settings: &Settings, kernel_index: u32, has_members: bool) -> Result<Self> {
+        let config = Plain(config(settings, kernel_index, has_members));
         let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)? as u32;
         let allowed = allowed(settings);
         let classifies = settings.gre || settings.breakout.is_some();
@@ -73,12 +74,14 @@ impl Object {
     }
 
     pub fn maps(&mut self) -> Result<Maps> {
-        Maps::open(|name| -> Result<MapData> {
-            match self.0.take_map(name) {
-                Some(Map::Array(map)) => Ok(map),
-                _ => bail!("no array {name}"),
-            }
-        })
+        Maps::open(|name| self.array(name))
+    }
+
+    pub fn array(&mut self, name: &str) -> Result<MapData> {
+        match self.0.take_map(name) {
+            Some(Map::Array(map)) => Ok(map),
+            _ => bail!("no array {name}"),
+        }
     }
 
     /// Has the verifier check a program. This comes before any map is taken and closed.
@@ -104,7 +107,7 @@ pub fn trie_key(network: IpNet) -> Key<[u8; 16]> {
     Key::new(skipped + u32::from(network.prefix_len()), address.octets())
 }
 
-fn config(settings: &Settings, kernel_index: u32) -> Config {
+fn config(settings: &Settings, kernel_index: u32, has_members: bool) -> Config {
     let breakout = settings.breakout.as_ref();
     let has_lists = settings.has_allow_lists();
     let (access, core) = (settings.s1u.v4, settings.s5u.v4);
@@ -113,7 +116,7 @@ fn config(settings: &Settings, kernel_index: u32) -> Config {
         (feature::COMMON_PATH, access.or(core).is_some() && !sees_all),
         (feature::ALLOW_LISTS, has_lists),
         (feature::UDP_CHECKSUMS, settings.udp_checksums),
-        (feature::FIXED_SOURCE_PORT, settings.fixed_source_port),
+        (feature::MEMBER_PORTS, has_members),
         (feature::GRE, settings.gre),
         (feature::BREAKOUT, breakout.is_some()),
         (

@@ -3,7 +3,7 @@
 
 use std::{
     collections::VecDeque,
-    net::{IpAddr, SocketAddr},
+    net::IpAddr,
     sync::mpsc::{Receiver, RecvTimeoutError},
     thread,
     time::{Duration, Instant},
@@ -13,7 +13,7 @@ use sgw_common::{Action, DropReason, Route};
 use sgw_tunnel::{Endpoint, Event};
 use sgw_wire::{Teid, gtpu};
 
-use crate::{Shared, lock, maps::occupant, peers::Entry};
+use crate::{Shared, lock, maps::occupant, nat, peers::Entry};
 
 /// Error Indications that may wait for the next search.
 pub const MAX_ERROR_INDICATIONS: usize = 4096;
@@ -59,6 +59,7 @@ pub fn supervise(shared: &Shared, error_indications: &Receiver<Endpoint>) {
         if Instant::now() >= next_tick {
             next_tick = Instant::now() + TICK;
             send_echoes(shared, &mut sequence);
+            nat::search_ports(shared);
         }
     }
 }
@@ -122,6 +123,7 @@ fn send_echoes(shared: &Shared, sequence: &mut u16) {
     let (now, mut peers) = (Instant::now(), lock(&shared.peers));
     let in_use = peers
         .iter_mut()
+        .map(|(_, peer)| peer)
         .filter(|peer| peer.tunnels > 0 && peer.speaks_gtp);
     let due: Vec<_> = in_use
         .filter_map(|peer| echo_due(peer, now, interval))
@@ -129,7 +131,7 @@ fn send_echoes(shared: &Shared, sequence: &mut u16) {
     drop(peers);
     for (source, address) in due {
         *sequence = sequence.wrapping_add(1);
-        let to = SocketAddr::new(address, gtpu::PORT);
+        let to = nat::destination(shared, address);
         shared
             .sockets
             .send_signalling(source, to, &gtpu::echo_request(*sequence));

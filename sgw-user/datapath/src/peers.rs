@@ -12,7 +12,9 @@ use sgw_tunnel::Side;
 use slab::Slab;
 
 use crate::{
+    Settings,
     maps::{Maps, active_hop},
+    nat::PortSearch,
     net::Resolution,
 };
 
@@ -24,28 +26,40 @@ const LINGER_WHEN_CROWDED: Duration = Duration::from_secs(2);
 pub struct Entry {
     pub address: IpAddr,
     pub side: Side,
-    /// Our address towards it.
+    /// Our address towards the peer.
     pub source: Option<IpAddr>,
     pub tunnels: u32,
-    /// `None` until it is first resolved.
+    /// `None` until the peer is first resolved.
     pub resolution: Option<Resolution>,
-    /// When it came, or last lost its last tunnel.
+    /// When the entry was made, or when its count of tunnels last fell to zero.
     pub since: Instant,
-    /// An LMA does not, and gets no Echo.
+    /// False for an LMA, which gets no Echo Requests.
     pub speaks_gtp: bool,
     pub answers_echo: Option<bool>,
     /// When the next Echo Request is due, and how many are unanswered.
     pub echo: Option<(Instant, u8)>,
+    pub port_search: PortSearch,
 }
 
 /// An entry's index in the map is one more than its key here, since [`Peer::NONE`] is zero.
-#[derive(Default)]
 pub struct Peers {
+    /// The sides on which each tunnel has its own UDP source port.
+    port_per_tunnel: Vec<Side>,
     indexes: HashMap<(IpAddr, Side), u16>,
     entries: Slab<Entry>,
 }
 
 impl Peers {
+    pub fn new(settings: &Settings) -> Self {
+        let mut port_per_tunnel = vec![Side::Access, Side::Core];
+        port_per_tunnel.retain(|side| settings.has_port_per_tunnel(*side));
+        Self {
+            port_per_tunnel,
+            indexes: HashMap::new(),
+            entries: Slab::new(),
+        }
+    }
+
     /// Counts a tunnel to this peer. Returns its index, and whether it is new.
     pub fn acquire(
         &mut self,
@@ -71,10 +85,13 @@ impl Peers {
             speaks_gtp: false,
             answers_echo: None,
             echo: None,
+            port_search: PortSearch::default(),
         });
         let index = key as u16 + 1;
         self.indexes.insert((address, side), index);
-        write_addresses(&maps.peers[usize::from(index)], source, address);
+        let peer = &maps.peers[usize::from(index)];
+        write_addresses(peer, source, address);
+        peer.udp_ports.reset(self.port_per_tunnel.contains(&side));
         (index, true)
     }
 
@@ -110,7 +127,13 @@ impl Peers {
         self.entries.get_mut(usize::from(index).checked_sub(1)?)
     }
 
-    /// Its indexes on either side.
+    /// The index and entry of the peer with this address on one side.
+    pub fn on_side(&mut self, address: IpAddr, side: Side) -> Option<(u16, &mut Entry)> {
+        let index = *self.indexes.get(&(address, side))?;
+        Some((index, self.get_mut(index)?))
+    }
+
+    /// The indexes that this address has, on either side.
     pub fn find(&self, address: IpAddr) -> Vec<u16> {
         let indexes = [Side::Access, Side::Core].map(|side| self.indexes.get(&(address, side)));
         indexes.into_iter().flatten().copied().collect()
@@ -122,8 +145,9 @@ impl Peers {
             .map(|(key, entry)| (key as u16 + 1, entry))
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
-        self.entries.iter_mut().map(|(_, entry)| entry)
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (u16, &mut Entry)> {
+        let entries = self.entries.iter_mut();
+        entries.map(|(key, entry)| (key as u16 + 1, entry))
     }
 }
 
@@ -141,7 +165,7 @@ pub fn write_addresses(peer: &Peer, source: Option<IpAddr>, address: IpAddr) {
     peer.v6.set(address.is_ipv6().into());
 }
 
-/// Changes the hop in one step, and says whether it is another.
+/// Changes the hop in one step, and says whether it differs from the old one.
 pub fn write_hop(peer: &Peer, hop: Result<Hop, SlowReason>) -> bool {
     let mut hop = hop.unwrap_or_else(|reason| Hop {
         slow_reason: reason as u16,

@@ -29,8 +29,9 @@ pub struct Settings {
     pub end_marker_drain: Duration,
     /// Give IPv4 packets a UDP checksum even when they came without one.
     pub udp_checksums: bool,
-    /// Send from port 2152, not from a port that depends on the bearer.
-    pub fixed_source_port: bool,
+    /// Whether to send from port 2152, and not from a port that depends on the bearer. `None`
+    /// does so on the access side alone.
+    pub fixed_source_port: Option<bool>,
     /// The outer DSCP for bearers of a QCI. The others keep the one that they came with.
     pub dscp_by_qci: BTreeMap<u8, u8>,
     /// The networks that may send user packets to each side. An empty list allows all.
@@ -63,7 +64,7 @@ impl Settings {
             end_markers: 1,
             end_marker_drain: Duration::from_millis(1),
             udp_checksums: false,
-            fixed_source_port: false,
+            fixed_source_port: None,
             dscp_by_qci: BTreeMap::new(),
             allow_access: Vec::new(),
             allow_core: Vec::new(),
@@ -91,6 +92,13 @@ impl Settings {
 
     pub(super) fn is_own(&self, side: Side, address: IpAddr) -> bool {
         self.own(side).towards(address) == Some(address)
+    }
+
+    /// Whether each tunnel to this side has a source port of its own, which spreads the tunnels
+    /// over the peer's receive queues. A NAT or firewall before an eNodeB admits only the port
+    /// that the eNodeB sends to.
+    pub(super) fn has_port_per_tunnel(&self, side: Side) -> bool {
+        !self.fixed_source_port.unwrap_or(side == Side::Access)
     }
 
     pub(super) fn has_allow_lists(&self) -> bool {

@@ -20,10 +20,13 @@ use crate::{
     hops::{Exits, NetlinkMonitor},
     identity::{Owner, Record},
     lock,
+    maps::Mapped,
+    nat::SenderPorts,
     net::{Netlink, Network, Resolver, Watch},
     object::Object,
     observe::Observer,
     paths,
+    peers::Peers,
     ports::Egress,
     slow,
     slow::{SlowPath, Sockets},
@@ -58,7 +61,7 @@ pub fn start(
             .extend(device.configure(&mut resolver.0, breakout)?);
         sockets.open_breakout(device)?;
     }
-    let (mut object, programs) = load(&settings, device.as_ref())?;
+    let (mut object, programs) = load(&settings, &plan, device.as_ref())?;
     let shared = share(settings, events, sockets, &mut object, plan.mode)?;
     let mut monitor = NetlinkMonitor {
         shared: Arc::clone(&shared),
@@ -112,9 +115,10 @@ pub fn start(
     Ok(Datapath { tunnels, threads })
 }
 
-fn load(settings: &Settings, device: Option<&Device>) -> Result<(Object, Programs)> {
+fn load(settings: &Settings, plan: &Plan, device: Option<&Device>) -> Result<(Object, Programs)> {
     let kernel_index = device.map_or(0, |device| device.kernel_side.index);
-    let mut object = Object::load(settings, kernel_index)?;
+    let has_members = plan.links().any(|link| link.controller.is_some());
+    let mut object = Object::load(settings, kernel_index, has_members)?;
     let programs = Programs {
         ports: object.program("sgw")?,
         marker: object.program("sgw_marker")?,
@@ -130,11 +134,13 @@ fn share(
     object: &mut Object,
     mode: XdpMode,
 ) -> Result<Arc<Shared>> {
+    let peers = Peers::new(&settings);
     Ok(Arc::new(Shared {
         settings,
         maps: object.maps()?,
-        peers: Mutex::default(),
+        peers: Mutex::new(peers),
         released: Mutex::default(),
+        sender_ports: SenderPorts(Mapped::new(&object.array("SGW_SENDERS")?)?),
         network: Mutex::default(),
         egress: Mutex::new(Egress::new(object.take("SGW_PORTS")?, mode)),
         classifiers: Mutex::new(Classifiers {

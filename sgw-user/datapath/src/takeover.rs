@@ -66,6 +66,13 @@ impl Takeover {
             counter.store(value, Relaxed);
         }
         self.copied.push((*teid, counted));
+        let shared = &tunnels.shared;
+        if let Some((_, new)) = shared.maps.tunnel(*teid)
+            && route.has_peer()
+            && new.has_peer()
+        {
+            crate::nat::inherit_port(shared, old.peer(route), shared.maps.peer(new));
+        }
         if let Some(left) = endpoint(old, route)
             && tunnel.ends_old_path
             && matches!(tunnel.action, sgw_tunnel::Action::Forward { to, .. } if to != left)

@@ -1,6 +1,6 @@
 //! GTP-U (TS 29.281).
 
-use std::net::IpAddr;
+use std::{borrow::Cow, net::IpAddr};
 
 use crate::Teid;
 
@@ -30,7 +30,13 @@ pub mod extension {
         kind > PDCP_PDU_NUMBER
     }
 
-    /// Whether the end of a tunnel must: it has to know every type with the top bit set.
+    /// Whether a relay must leave this header out: its type is unknown, and the top bits are 01.
+    pub fn is_discarded_by_relay(kind: u8) -> bool {
+        kind >> 6 == 0b01 && !SUPPORTED.contains(&kind)
+    }
+
+    /// Whether the end of a tunnel must refuse a packet with this header: it has to know every
+    /// type with the top bit set.
     pub fn stops_endpoint(kind: u8) -> bool {
         kind >= 0x80 && !SUPPORTED.contains(&kind)
     }
@@ -119,6 +125,30 @@ impl<'a> Packet<'a> {
             rest = next;
             Some((kind, header.get(2..)?))
         })
+    }
+
+    /// The message as a relay passes it on: without the extension headers that it must discard,
+    /// and without the E flag and the optional fields if nothing is left that needs them.
+    pub fn relayed(&self) -> Cow<'a, [u8]> {
+        let is_discarded = |(kind, _): &(u8, _)| extension::is_discarded_by_relay(*kind);
+        if !self.extensions().any(|header| is_discarded(&header)) {
+            return self.bytes.into();
+        }
+        let mut out = self.bytes[..11].to_vec();
+        out[0] &= !FLAG_E;
+        for (kind, content) in self.extensions().filter(|header| !is_discarded(header)) {
+            out[0] |= FLAG_E;
+            out.extend([kind, ((content.len() + 2) / 4) as u8]);
+            out.extend(content);
+        }
+        out.push(0);
+        if out[0] & OPTIONAL_FIELDS == 0 {
+            out.truncate(8);
+        }
+        out.extend(self.payload());
+        let length = (out.len() - 8) as u16;
+        out[2..4].copy_from_slice(&length.to_be_bytes());
+        out.into()
     }
 
     /// The user's packet, or the IEs of a signalling message.
@@ -250,8 +280,12 @@ mod tests {
             let message = build(kind::G_PDU, Teid(teid), sequence, &chain, &payload);
             let packet = Packet::parse(&message).unwrap();
             prop_assert_eq!((packet.teid(), packet.sequence()), (Teid(teid), sequence));
-            prop_assert_eq!(packet.extensions().collect::<Vec<_>>(), chain);
-            prop_assert_eq!(packet.payload(), payload);
+            prop_assert_eq!(&packet.extensions().collect::<Vec<_>>(), &chain);
+            prop_assert_eq!(packet.payload(), &payload);
+            let mut kept = chain.clone();
+            kept.retain(|(kind, _)| !(0x41..=0x7f).contains(kind));
+            let relayed = build(kind::G_PDU, Teid(teid), sequence, &kept, &payload);
+            prop_assert_eq!(packet.relayed(), relayed);
             for end in 0..message.len() {
                 prop_assert_eq!(Packet::parse(&message[..end]).err(), Some(Error::Truncated));
             }

@@ -12,7 +12,7 @@ use sgw::{
 };
 use sgw_tests::{
     Tshark,
-    rig::{Commands, Datagram, Path, Relay, user_packet},
+    rig::{Commands, Datagram, Path, Peer, Relay, user_packet},
 };
 
 use crate::site::Site;
@@ -20,6 +20,7 @@ use crate::site::Site;
 in_both_modes!(
     relays_between_ipv4_and_ipv6_in_both_directions,
     keeps_sequence_numbers_and_extension_headers,
+    leaves_out_unknown_extension_headers_that_ask_for_it,
     takes_ip_options_padding_and_any_source_port,
     the_payload_is_opaque,
     relays_end_markers,
@@ -86,6 +87,33 @@ fn keeps_sequence_numbers_and_extension_headers(mode: XdpMode) -> Result<()> {
         let before = relay.gateway.stats()?;
         relay.deliver(&relay.from.datagram(message))?;
         relay.gateway.xdp_share(&before, 1).map(drop)
+    })
+}
+
+/// Types with the high bits 01 (TS 29.281 5.2.1).
+fn leaves_out_unknown_extension_headers_that_ask_for_it(mode: XdpMode) -> Result<()> {
+    let (pdcp, unknown) = ((0xc0, &[0x12, 0x34][..]), (0x45, &[1; 6][..]));
+    Site::new(mode)?.for_each_family(|relay| {
+        let datagram = |sequence, chain: &[_]| {
+            let user = user_packet(1, 101);
+            let message = gtpu::build(kind::G_PDU, relay.local, sequence, chain, &user);
+            relay.from.datagram(message)
+        };
+        for (sent, relayed) in [
+            (datagram(None, &[unknown]), datagram(None, &[])),
+            (datagram(Some(7), &[unknown]), datagram(Some(7), &[])),
+            (datagram(None, &[pdcp, unknown]), datagram(None, &[pdcp])),
+        ] {
+            relay.wait_for_path(Path::Xdp)?;
+            for (path, sent) in [(Path::Xdp, sent.clone()), (Path::Slow, sent.fragmented())] {
+                let before = relay.gateway.stats()?;
+                relay.from.send(&sent)?;
+                relay.expect(&relayed)?;
+                relay.gateway.expect_path(&before, path, 1)?;
+            }
+        }
+        Tshark::of(&relay.to.frames()).assert_well_formed();
+        Ok(())
     })
 }
 
@@ -182,16 +210,37 @@ fn source_ports(relay: Relay) -> Result<BTreeSet<u16>> {
         .collect())
 }
 
-fn the_source_port_is_stable_for_a_bearer_and_spreads_bearers(mode: XdpMode) -> Result<()> {
-    let site = Site::new(mode)?;
-    let (pgw, enb) = (site.core.v4(2)?, site.access.v4(2)?);
+/// The source ports of 8 new bearers. Each bearer keeps one port, on either path.
+fn ports_of_bearers(site: &Site, from: &Peer, to: &Peer) -> Result<BTreeSet<u16>> {
     let mut all = BTreeSet::new();
     for _ in 0..8 {
-        let ports = source_ports(Relay::warm(&site.gateway, &pgw, &enb)?)?;
+        let relay = Relay::warm(&site.gateway, from, to)?;
+        let mut ports = source_ports(relay)?;
+        let slow = relay.carry(Path::Slow, &[relay.packet(1, 200).fragmented()])?;
+        ports.insert(slow[0].source.port());
         assert_eq!(ports.len(), 1, "one bearer used {ports:?}");
         all.extend(ports);
     }
-    assert!(all.len() >= 5, "8 bearers share the ports {all:?}");
+    Ok(all)
+}
+
+fn the_source_port_is_stable_for_a_bearer_and_spreads_bearers(mode: XdpMode) -> Result<()> {
+    // The flags, and whether they spread uplink and downlink.
+    for (flags, spreads) in [
+        ("", [true, false]),
+        ("--fixed-source-port=false", [true, true]),
+        ("--fixed-source-port", [false, false]),
+    ] {
+        let site = Site::with(mode, flags)?;
+        let (pgw, enb) = (site.core.v4(2)?, site.access.v4(2)?);
+        for ((from, to), spreads) in [(&enb, &pgw), (&pgw, &enb)].into_iter().zip(spreads) {
+            let ports = ports_of_bearers(&site, from, to)?;
+            match spreads {
+                true => assert!(ports.len() >= 5, "8 bearers share the ports {ports:?}"),
+                false => assert_eq!(ports, [gtpu::PORT].into(), "with `{flags}`"),
+            }
+        }
+    }
     Ok(())
 }
 

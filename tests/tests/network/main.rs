@@ -26,6 +26,7 @@ mod differential;
 mod guards;
 mod headers;
 mod management;
+mod nat;
 mod order;
 mod service;
 mod site;

@@ -17,7 +17,7 @@ use crate::{
     frame::{Bytes, Frame, IPV4},
     gtp::{self, G_PDU},
     maps::{self, config, enabled},
-    send, verdict,
+    nat, send, standby, verdict,
 };
 
 const IP: usize = EthHdr::LEN;
@@ -35,7 +35,7 @@ const PROTOCOL: u32 = IpProto::Udp as u32;
 /// settings have a copy with no tests.
 #[inline(always)]
 pub fn relay(frame: Frame) -> Option<u32> {
-    const CHOICES: u32 = feature::FIXED_SOURCE_PORT | feature::UDP_CHECKSUMS;
+    const CHOICES: u32 = feature::MEMBER_PORTS | feature::UDP_CHECKSUMS;
     match config!(features) & (feature::COMMON_PATH | CHOICES) {
         feature::COMMON_PATH => look_up::<true>(frame),
         features if features & feature::COMMON_PATH != 0 => look_up::<false>(frame),
@@ -46,6 +46,9 @@ pub fn relay(frame: Frame) -> Option<u32> {
 /// A helper call leaves four registers, so this reads a field again rather than keep it.
 #[inline(always)]
 fn look_up<const DEFAULTS: bool>(frame: Frame) -> Option<u32> {
+    if !DEFAULTS && standby::received(frame) {
+        return None;
+    }
     let bytes = frame.head::<HEADERS>()?;
     if !is_common(&bytes, frame.linear_length() - IP as u32) {
         return None;
@@ -69,22 +72,29 @@ fn forward<const DEFAULTS: bool>(
     counters: &Counters,
     is_owner: bool,
 ) -> Option<u32> {
+    if nat::may_be_translated(bytes.get(UDP), || Route(slot.route.read())) {
+        nat::note_port(|| (bytes.get(SOURCE), bytes.get(UDP)));
+    }
     let route = Route(slot.route.read());
     let (peer, hop) = maps::peer(route.plain_peer())?;
     if bytes.be16(IP + 2) > hop.plain_mtu.into() {
         return None;
     }
 
+    let ports = peer.udp_ports.header(bytes.get(TEID + 2));
     if bytes.get::<u16>(UDP_CHECKSUM) != 0 {
-        let (port, new_teid) = (source_port::<DEFAULTS>(bytes), route.value().to_be());
-        let added = u64::from(peer.sum.get()) + u64::from(port) + u64::from(new_teid);
+        let new_teid = route.value().to_be();
+        let added = u64::from(peer.sum.get()) + u64::from(ports) + u64::from(new_teid);
         bytes.set(UDP_CHECKSUM, udp_checksum(bytes, added)?);
     } else if !DEFAULTS && enabled(feature::UDP_CHECKSUMS) {
         return None;
     }
-    let exit = maps::load(&hop.port);
+    bytes.set(UDP, ports);
+    let exit = match DEFAULTS {
+        true => maps::load(&hop.port),
+        false => hop.port_for(bytes.be32(TEID)),
+    };
     bytes.set_macs(hop);
-    bytes.set(UDP, source_port::<DEFAULTS>(bytes));
     bytes.set(TEID, route.value().to_be());
     bytes.set(SOURCE, peer.pair.get());
     let (id, sum) = (
@@ -101,14 +111,6 @@ fn forward<const DEFAULTS: bool>(
     counters.bytes.bump(user_length);
     send::count(slot, is_owner, user_length);
     Some(XDP_REDIRECT)
-}
-
-#[inline(always)]
-fn source_port<const DEFAULTS: bool>(bytes: &Bytes<HEADERS>) -> u16 {
-    match DEFAULTS {
-        true => sgw_common::source_port(bytes.be16(TEID + 2)).to_be(),
-        false => send::source_port(bytes.be32(TEID)),
-    }
 }
 
 /// Whether this CPU may take spread tunnels on the common path: fences must know of it.
@@ -133,7 +135,7 @@ fn is_common(bytes: &Bytes<HEADERS>, length: u32) -> bool {
         && fold(header + bytes.term(SOURCE) + u64::from(destination)) == 0xffff
 }
 
-/// The checksum once `added` takes the place of the addresses, source port and TEID (RFC 1624).
+/// The checksum once `added` takes the place of the addresses, ports and TEID (RFC 1624).
 /// `None` if the whole payload must be read for it.
 #[inline(always)]
 fn udp_checksum(bytes: &Bytes<HEADERS>, added: u64) -> Option<u16> {
@@ -143,6 +145,6 @@ fn udp_checksum(bytes: &Bytes<HEADERS>, added: u64) -> Option<u16> {
     if checksum::is_unfinished(old, addresses + length + u64::from(PROTOCOL << 8)) {
         return None;
     }
-    let removed = addresses + u64::from(bytes.get::<u16>(UDP)) + bytes.term(TEID);
+    let removed = addresses + bytes.term(UDP) + bytes.term(TEID);
     Some(fold(checksum::minus(added) + removed + u64::from(old)))
 }

@@ -32,7 +32,7 @@ pub fn plain(frame: Frame, work: &mut Work, otherwise: Verdict) -> Step {
 /// kernel's, and the slow path has a socket for them.
 #[inline(always)]
 pub fn gre(frame: Frame, work: &mut Work) -> Step {
-    let bytes = frame.at::<12>(work.ip.next).ok_or(Verdict::NOT_OURS)?;
+    let bytes = frame.read::<12>(work.ip.next).ok_or(Verdict::NOT_OURS)?;
     let (flags, kind) = (bytes.get::<u16>(0), bytes.get::<u16>(2));
     if work.ip.is_fragment
         || work.sides & side::CORE == 0
@@ -101,7 +101,7 @@ fn filter(frame: Frame, work: &Work, selector: &Selector) -> u32 {
     let has_ports = [IpProto::Tcp, IpProto::Udp, IpProto::Sctp]
         .into_iter()
         .any(|protocol| protocol as u8 == work.ip.protocol);
-    let ports = frame.at::<4>(work.ip.next);
+    let ports = frame.read::<4>(work.ip.next);
     let ports = ports.filter(|_| has_ports && !work.ip.is_later_fragment);
     let ports = ports.map_or(0, |bytes| bytes.be32(0));
     let flow = Flow {
@@ -129,8 +129,8 @@ fn finish_and_forward(frame: Frame, work: &mut Work) -> Step {
     gtp::forward(frame, work)
 }
 
-/// A server in a local container leaves its TCP or UDP checksum to hardware, and none will see it
-/// inside the tunnel.
+/// A server in a local container leaves its TCP or UDP checksum to hardware, and no NIC would
+/// find that checksum inside the tunnel.
 #[inline(never)]
 fn finish_checksum(frame: Frame, work: &mut Work) -> Step {
     let offset = match work.ip.protocol {
@@ -148,7 +148,7 @@ fn finish_checksum(frame: Frame, work: &mut Work) -> Step {
     if !checksum::is_unfinished(field.get(0), checksum::pseudo_header(&work.ip)) {
         return Ok(());
     }
-    // A long one may be many segments in one. The slow path tells that by the same sign.
+    // A long packet may hold many segments. The slow path knows it by the unfinished checksum.
     let mtu = maps::peer(work.route.peer().into()).map_or(0, |(_, hop)| hop.mtu);
     if work.payload.length > mtu.into() || length > checksum::LONGEST {
         return Ok(());

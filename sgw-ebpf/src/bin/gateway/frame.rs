@@ -1,8 +1,16 @@
 //! Checked access to the frame.
+//!
+//! A frame may lie in several buffers, and only the first, the linear part, can be addressed. That
+//! part may hold none of the headers: mlx5 leaves it empty at a jumbo MTU.
 
 use aya_ebpf::{
     bindings::xdp_md,
-    helpers::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes},
+    helpers::{
+        bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
+        bpf_xdp_store_bytes,
+    },
+    macros::map,
+    maps::PerCpuArray,
     programs::XdpContext,
 };
 use sgw_common::Hop;
@@ -10,6 +18,16 @@ use sgw_common::Hop;
 /// EtherTypes in network order.
 pub const IPV4: u16 = 0x0800_u16.to_be();
 pub const IPV6: u16 = 0x86dd_u16.to_be();
+
+/// No header starts this late in a frame.
+const LAST_OFFSET: usize = 4096;
+/// The most that [`Frame::read`] is asked for.
+const LONGEST_HEADER: usize = 40;
+
+/// Copies of the headers that lie outside the linear part, each at its offset in the frame.
+#[map]
+static SGW_HEADERS: PerCpuArray<[u8; LAST_OFFSET + LONGEST_HEADER]> =
+    PerCpuArray::with_max_entries(1, 0);
 
 #[derive(Clone, Copy)]
 pub struct Frame(*mut xdp_md);
@@ -25,11 +43,43 @@ impl Frame {
         XdpContext::new(self.0)
     }
 
-    /// `N` bytes of the first buffer. No header starts as late as 4,096 bytes in.
+    #[inline(always)]
+    pub fn ingress_ifindex(self) -> u32 {
+        // SAFETY: the context is the running program's.
+        unsafe { (&raw const (*self.0).ingress_ifindex).read_volatile() }
+    }
+
+    /// `N` bytes of any buffer, to be read only: they may be a copy.
+    #[inline(always)]
+    pub fn read<const N: usize>(self, offset: u32) -> Option<Bytes<N>> {
+        const { assert!(N <= LONGEST_HEADER) };
+        self.at(offset).or_else(|| {
+            let copy = self.copy_header(offset, N as u32);
+            (!copy.is_null()).then_some(Bytes(copy))
+        })
+    }
+
+    /// Null if the frame ends before the header does.
+    #[inline(never)]
+    fn copy_header(self, offset: u32, length: u32) -> *mut u8 {
+        let offset = opaque(offset.into()) as usize;
+        let Some(copies) = SGW_HEADERS.get_ptr_mut(0).filter(|_| offset < LAST_OFFSET) else {
+            return core::ptr::null_mut();
+        };
+        let copy = copies.cast::<u8>().wrapping_add(offset);
+        // SAFETY: the entry has room for any header at this offset, and the helper checks the
+        // frame's bounds.
+        match unsafe { bpf_xdp_load_bytes(self.0, offset as u32, copy.cast(), length) } {
+            0 => copy,
+            _ => core::ptr::null_mut(),
+        }
+    }
+
+    /// `N` bytes of the linear part.
     #[inline(always)]
     pub fn at<const N: usize>(self, offset: u32) -> Option<Bytes<N>> {
         let offset = opaque(offset.into());
-        if offset >= 4096 {
+        if offset >= LAST_OFFSET as u64 {
             return None;
         }
         let start = self.context().data() + offset as usize;
@@ -37,7 +87,7 @@ impl Frame {
         self.checked(start, opaque((start + N) as u64) as usize)
     }
 
-    /// The first `N` bytes.
+    /// The first `N` bytes of the linear part.
     #[inline(always)]
     pub fn head<const N: usize>(self) -> Option<Bytes<N>> {
         let start = self.context().data();
@@ -49,7 +99,7 @@ impl Frame {
         (end <= self.context().data_end()).then_some(Bytes(start as *mut u8))
     }
 
-    /// The length of the first buffer.
+    /// The length of the linear part.
     #[inline(always)]
     pub fn linear_length(self) -> u32 {
         (self.context().data_end() - self.context().data()) as u32
@@ -73,6 +123,23 @@ impl Frame {
         (error == 0).then_some(length)
     }
 
+    /// Copies 1 to `N` bytes from one offset of the frame to another, by way of `buffer`.
+    #[inline(always)]
+    pub fn copy_within<const N: usize>(
+        self,
+        from: u32,
+        to: u32,
+        length: u32,
+        buffer: &mut [u8; N],
+    ) -> bool {
+        self.load(from, length, buffer).is_some_and(|length| {
+            // SAFETY: `buffer` holds `length` bytes, and the helper checks the frame's bounds.
+            unsafe {
+                bpf_xdp_store_bytes(self.0, to, buffer.as_mut_ptr().cast(), length as u32) == 0
+            }
+        })
+    }
+
     /// Cuts bytes off the front, or makes room there for a negative `amount`.
     #[inline(always)]
     pub fn cut_head(self, amount: i32) -> bool {
@@ -87,7 +154,7 @@ impl Frame {
     }
 }
 
-/// `N` bytes that lie within the frame.
+/// `N` bytes that lie within the frame, or a copy of such.
 pub struct Bytes<const N: usize>(*mut u8);
 
 /// Accesses are volatile and claim alignment, or the compiler would split each into bytes. The

@@ -7,11 +7,11 @@ use sgw_common::{Action, DropReason, SlowReason, fold};
 
 use crate::{
     atomic::Word,
-    checksum, copy,
+    checksum, copy, extension,
     frame::Frame,
     ip,
     maps::{self, config},
-    order, send, uplink,
+    nat, order, send, uplink,
     verdict::{Step, Verdict},
     work::Work,
 };
@@ -22,11 +22,10 @@ pub const HEADER: u32 = 8;
 /// The first two bytes of a message without optional fields, in network order.
 pub const G_PDU: u16 = 0x30ff_u16.to_be();
 pub const END_MARKER: u16 = 0x30fe_u16.to_be();
+/// The E, S and PN flags.
+pub const OPTIONAL_FIELDS: u16 = 0x07;
 
 const UDP: u32 = UdpHdr::LEN as u32;
-const FLAG_E: u16 = 0x04;
-const OPTIONAL_FIELDS: u16 = 0x07;
-const LONGEST_CHAIN: u32 = 12;
 
 #[inline(always)]
 pub fn is_g_pdu(head: u16) -> bool {
@@ -47,10 +46,11 @@ pub fn receive(frame: Frame, work: &mut Work) -> Step {
 /// Checks the UDP and GTP headers, and lets only G-PDUs and End Markers go on.
 #[inline(never)]
 fn read(frame: Frame, work: &mut Work) -> Step {
-    let port = frame.at::<4>(work.ip.next).ok_or(Verdict::NOT_OURS)?;
+    let port = frame.read::<4>(work.ip.next).ok_or(Verdict::NOT_OURS)?;
     if work.ip.is_later_fragment || port.be16(offset_of!(UdpHdr, dst)) != PORT.into() {
         return Err(Verdict::NOT_OURS);
     }
+    work.source_port = port.get(offset_of!(UdpHdr, src));
     ip::check(work)?;
     work.sides = maps::allowed(&work.ip.source, work.sides);
     if work.sides == 0 {
@@ -61,7 +61,7 @@ fn read(frame: Frame, work: &mut Work) -> Step {
     }
     let room = work.ip.end - work.ip.next;
     let bytes = frame
-        .at::<16>(work.ip.next)
+        .read::<16>(work.ip.next)
         .filter(|_| room >= UDP + HEADER);
     if work.ip.is_fragment {
         work.teid = bytes.map_or(0, |bytes| bytes.be32(12));
@@ -97,7 +97,8 @@ fn read(frame: Frame, work: &mut Work) -> Step {
     (payload.length, payload.user_length) = (length, length);
     (payload.head, payload.tos) = (head, work.ip.tos);
     payload.unfinished = checksum::is_unfinished(field, pseudo_header);
-    // All of a datagram sums to zero. A wrong checksum thus stays as wrong as it came.
+    // A whole datagram sums to zero, so the headers give the payload's sum. If the checksum is
+    // wrong, the new one is wrong by as much.
     payload.sum = match field == 0 || payload.unfinished {
         true => 0,
         false => fold(checksum::minus(pseudo_header + headers)),
@@ -107,9 +108,9 @@ fn read(frame: Frame, work: &mut Work) -> Step {
 
 #[inline(always)]
 fn handle(frame: Frame, work: &mut Work) -> Step {
-    let known = order::find_route(work);
+    let in_order = order::find_route(work);
     if work.payload.head & OPTIONAL_FIELDS != 0 {
-        skip_extensions(frame, work)?;
+        extension::read(frame, work)?;
     }
     let is_marker = !is_g_pdu(work.payload.head);
     if work.route.action() == Action::None {
@@ -121,7 +122,10 @@ fn handle(frame: Frame, work: &mut Work) -> Step {
     if is_marker && work.route.action() != Action::Forward {
         return Err(DropReason::StrayEndMarker.into());
     }
-    known?;
+    if nat::may_be_translated(work.source_port, || work.route) {
+        nat::note_port(|| (work.ip.source.v4(), work.source_port));
+    }
+    in_order?;
     match work.route.action() {
         Action::Decapsulate | Action::Gre => uplink::decapsulate(frame, work),
         _ => forward(frame, work),
@@ -139,37 +143,6 @@ pub fn forward(frame: Frame, work: &mut Work) -> Step {
             Err(DropReason::Discarded.into())
         }
     }
-}
-
-/// Checks the chain of extension headers, and takes them off the user's length (5.2.1).
-#[inline(never)]
-fn skip_extensions(frame: Frame, work: &mut Work) -> Step {
-    work.payload.user_length -= 4;
-    if work.payload.head & FLAG_E == 0 {
-        return Ok(());
-    }
-    // A relay need not understand a header unless both top bits are set. A tunnel's end must if
-    // the first is. The slow path has the last word on any such header that is not known here.
-    let ends_here = matches!(work.route.action(), Action::Decapsulate | Action::Gre);
-    let first_to_understand = if ends_here { 0x80 } else { 0xc0 };
-    for _ in 0..LONGEST_CHAIN {
-        let (left, payload) = (work.payload.user_length, &work.payload);
-        let at = payload.start + payload.length - left;
-        let kind: u8 = frame.at::<1>(at - 1).ok_or(SlowReason::Unusual)?.get(0);
-        if kind == 0 {
-            return Ok(());
-        }
-        let words = frame.at::<1>(at).map_or(0, |byte| byte.get::<u8>(0));
-        let size = 4 * u32::from(words);
-        if size == 0 || size > left {
-            return Err(DropReason::BadExtension.into());
-        }
-        if kind >= first_to_understand && !matches!(kind, 0x81..=0x85 | 0xc0) {
-            return Err(SlowReason::ExtensionHeader.into());
-        }
-        work.payload.user_length = left - size;
-    }
-    Err(SlowReason::Unusual.into())
 }
 
 /// Passes up as many G-PDUs as can get an Error Indication, so that a flood stays in the driver.

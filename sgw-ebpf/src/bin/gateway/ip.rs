@@ -21,7 +21,7 @@ const SERVICE_TAG: u16 = 0x88a8_u16.to_be();
 #[inline(always)]
 pub fn find(frame: Frame, work: &mut Work) -> Step {
     let bytes = frame
-        .head::<{ EthHdr::LEN + 8 }>()
+        .read::<{ EthHdr::LEN + 8 }>(0)
         .ok_or(Verdict::NOT_OURS)?;
     let (mut kind, mut start) = (bytes.get::<u16>(EthHdr::LEN - 2), EthHdr::LEN);
     for next in [EthHdr::LEN + 4, EthHdr::LEN + 8] {
@@ -80,7 +80,7 @@ pub fn take_as_payload(work: &mut Work) {
 /// Fills `ip` from the header at `ip.start`, and says whether there is one.
 #[inline(never)]
 fn read(frame: Frame, ip: &mut Ip) -> bool {
-    let Some(first) = frame.at::<1>(ip.start) else {
+    let Some(first) = frame.read::<1>(ip.start) else {
         return false;
     };
     match first.get::<u8>(0) >> 4 {
@@ -92,7 +92,7 @@ fn read(frame: Frame, ip: &mut Ip) -> bool {
 
 #[inline(always)]
 fn read_v4(frame: Frame, ip: &mut Ip) -> Option<()> {
-    let bytes = frame.at::<{ Ipv4Hdr::LEN }>(ip.start)?;
+    let bytes = frame.read::<{ Ipv4Hdr::LEN }>(ip.start)?;
     let length = u32::from(bytes.get::<u8>(0) & 15) * 4;
     let fragment = bytes.be16(offset_of!(Ipv4Hdr, frags));
     ip.v6 = false;
@@ -111,17 +111,17 @@ fn read_v4(frame: Frame, ip: &mut Ip) -> Option<()> {
         if option >= length {
             break;
         }
-        sum += frame.at::<4>(ip.start + option)?.term(0);
+        sum += frame.read::<4>(ip.start + option)?.term(0);
     }
     ip.checksum_ok = fold(sum) == 0xffff;
     (length >= Ipv4Hdr::LEN as u32).then_some(())
 }
 
-/// It skips options and a Fragment header. Packets with other extension headers reach the slow
+/// Skips options and a Fragment header. Packets with other extension headers reach the slow
 /// path's sockets through the kernel.
 #[inline(always)]
 fn read_v6(frame: Frame, ip: &mut Ip) -> Option<()> {
-    let bytes = frame.at::<{ Ipv6Hdr::LEN }>(ip.start)?;
+    let bytes = frame.read::<{ Ipv6Hdr::LEN }>(ip.start)?;
     let address = |at| Address {
         high: bytes.get(at),
         low: bytes.get(at + 8),
@@ -137,7 +137,7 @@ fn read_v6(frame: Frame, ip: &mut Ip) -> Option<()> {
     ip.destination = address(offset_of!(Ipv6Hdr, dst_addr));
     for options in [IpProto::HopOpt, IpProto::Ipv6Opts] {
         if ip.protocol == options as u8 {
-            let header = frame.at::<2>(ip.next)?;
+            let header = frame.read::<2>(ip.next)?;
             ip.protocol = header.get(0);
             ip.next += 8 * (u32::from(header.get::<u8>(1)) + 1);
         }
@@ -145,7 +145,7 @@ fn read_v6(frame: Frame, ip: &mut Ip) -> Option<()> {
     ip.is_fragment = ip.protocol == IpProto::Ipv6Frag as u8;
     ip.is_later_fragment = false;
     if ip.is_fragment {
-        let fragment = frame.at::<8>(ip.next)?;
+        let fragment = frame.read::<8>(ip.next)?;
         ip.protocol = fragment.get(0);
         ip.is_later_fragment = fragment.be16(2) >> 3 != 0;
         ip.next += 8;

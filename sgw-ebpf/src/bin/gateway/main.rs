@@ -10,13 +10,16 @@ mod checksum;
 mod common;
 mod copy;
 mod downlink;
+mod extension;
 mod frame;
 mod gtp;
 mod ip;
 mod maps;
 mod marker;
+mod nat;
 mod order;
 mod send;
+mod standby;
 mod uplink;
 mod verdict;
 mod work;
@@ -56,7 +59,7 @@ pub fn sgw_marker(ctx: XdpContext) -> u32 {
 pub fn sgw_pool(ctx: XdpContext) -> u32 {
     run(Frame::new(&ctx), |frame, work| {
         ip::find(frame, work).or(Err(Verdict::CONSUMED))?;
-        // The kernel's own multicast on the device is nobody's packet.
+        // The kernel's own multicast on the device is not for a UE.
         if work.ip.is_multicast() {
             return Err(Verdict::CONSUMED);
         }
@@ -69,13 +72,17 @@ fn run(frame: Frame, path: impl FnOnce(Frame, &mut Work) -> Step) -> u32 {
     let Some(work) = Work::get() else {
         return XDP_PASS;
     };
-    (work.teid, work.is_trigger) = (0, false);
+    (work.teid, work.is_trigger, work.discard.length) = (0, false, 0);
     let verdict = path(frame, work).err().unwrap_or(Verdict::REDIRECTED);
     verdict::conclude(frame, work, verdict)
 }
 
 #[inline(always)]
 fn receive(frame: Frame, work: &mut Work) -> Step {
+    // With no process to follow a failover, the standby port may be the active one by now.
+    if standby::received(frame) && order::slow_path_runs(maps::now()) {
+        return Err(Verdict::NOT_OURS);
+    }
     ip::find(frame, work)?;
     work.sides = maps::sides_of(&work.ip.destination);
     if work.sides == 0 && enabled(feature::ROUTING) {

@@ -11,22 +11,24 @@ use sgw_common::{Action, DropReason, Hop, Peer, Slot, SlowReason, Tag, feature, 
 
 use crate::{
     atomic::Word,
-    checksum, copy,
+    checksum, copy, extension,
     frame::{Bytes, Frame, IPV4, IPV6},
     gtp,
     maps::{self, enabled},
     verdict::{Step, Verdict},
-    work::Work,
+    work::{Chunk, Payload, Work},
 };
 
 const HOP_LIMIT: u8 = 64;
 const UDP_AND_GTP: u32 = UdpHdr::LEN as u32 + gtp::HEADER;
+/// The longest payload that [`move_back`] moves: enough for a jumbo frame.
+const LONGEST_MOVE: u32 = checksum::LONGEST;
 pub const GRE_HEADER: u32 = 8;
 /// GRE's flags and version when it has a key and nothing else, in network order.
 pub const GRE_KEYED: u16 = 0x2000_u16.to_be();
 
-/// Sends the payload to the route's peer, in GTP-U or GRE. If that is left to the slow path, the
-/// frame is unchanged.
+/// Sends the payload to the route's peer, in GTP-U or GRE. A frame that is left to the slow
+/// path is unchanged.
 #[inline(never)]
 pub fn to_peer(frame: Frame, work: &mut Work) -> Step {
     let (peer, hop) = maps::peer(work.route.peer().into()).ok_or(DropReason::TooManyPeers)?;
@@ -44,6 +46,10 @@ pub fn to_peer(frame: Frame, work: &mut Work) -> Step {
         }
         payload.sum = checksum::of_bytes(frame, &mut work.chunk, payload.start, payload.length);
     }
+    copy::trace(frame, work, false);
+    if work.discard.length != 0 {
+        extension::discard(frame, work)?;
+    }
     write_link(frame, work, headers, v6)?;
     write_tunnel(frame, work, peer)?;
     done(frame, work);
@@ -56,9 +62,13 @@ pub fn check_hop(frame: Frame, work: &Work, headers: u32) -> Step {
     let (hop, payload) = (&work.hop, &work.payload);
     if !hop.has(Hop::READY) {
         Err(Verdict::slow(hop.slow_reason as u8))
-    } else if headers + payload.length > hop.mtu.into() {
+    } else if headers + payload.length - work.discard.length > hop.mtu.into() {
         Err(SlowReason::TooBig.into())
-    } else if payload.frame_length > frame.linear_length() && !hop.has(Hop::MULTI_BUFFER) {
+    } else if payload.frame_length > frame.linear_length()
+        && (!hop.has(Hop::MULTI_BUFFER)
+            || (payload.length > LONGEST_MOVE
+                && beyond_linear_part(frame, payload, work.discard.length) > 0))
+    {
         Err(SlowReason::MultiBuffer.into())
     } else if payload.unfinished && hop.has(Hop::REFINISHES) {
         Err(SlowReason::Checksum.into())
@@ -71,14 +81,17 @@ pub fn check_hop(frame: Frame, work: &Work, headers: u32) -> Step {
 /// header and tags before those. `work.ip.start` becomes the place behind the tags.
 #[inline(never)]
 pub fn write_link(frame: Frame, work: &mut Work, headers: u32, v6: bool) -> Step {
-    copy::trace(frame, work, false);
     let (hop, payload) = (&work.hop, &work.payload);
     let link = EthHdr::LEN as u32 + 4 * u32::from(hop.tag_count);
     work.ip.start = link;
     let padding = payload.frame_length - (payload.start + payload.length);
-    if !maps::redirect(hop.port)
-        || !frame.cut_tail(padding as i32)
-        || !frame.cut_head(payload.start as i32 - (link + headers) as i32)
+    // The kernel cuts the front of a frame only within the linear part. Where the old headers
+    // reach beyond it, the payload has to move towards the new ones.
+    let (start, shift) = (link + headers, beyond_linear_part(frame, payload, 0));
+    if !maps::redirect(hop.port_for(work.teid))
+        || !frame.cut_head(payload.start as i32 - (start + shift) as i32)
+        || (shift != 0 && !move_back(frame, &mut work.chunk, start, shift, payload.length))
+        || !frame.cut_tail((padding + shift) as i32)
     {
         return Err(DropReason::RewriteFailed.into());
     }
@@ -93,6 +106,29 @@ pub fn write_link(frame: Frame, work: &mut Work, headers: u32, v6: bool) -> Step
     let kind = frame.at::<2>(link - 2).ok_or(DropReason::RewriteFailed)?;
     kind.set(0, if v6 { IPV6 } else { IPV4 });
     Ok(())
+}
+
+/// How far the old headers and an IP header at the start of the payload reach beyond the linear
+/// part, once `discarded` bytes of the payload count as headers.
+#[inline(always)]
+fn beyond_linear_part(frame: Frame, payload: &Payload, discarded: u32) -> u32 {
+    let end = payload.start + payload.length.min(discarded + Ipv4Hdr::LEN as u32);
+    end.saturating_sub(frame.linear_length())
+}
+
+/// Moves `length` bytes from `start + shift` to `start`.
+#[inline(never)]
+fn move_back(frame: Frame, chunk: &mut Chunk, start: u32, shift: u32, length: u32) -> bool {
+    for done in (0..LONGEST_MOVE).step_by(Chunk::SIZE) {
+        if done >= length {
+            break;
+        }
+        let (to, part) = (start + done, (length - done).min(Chunk::SIZE as u32));
+        if !frame.copy_within(to + shift, to, part, &mut chunk.bytes) {
+            return false;
+        }
+    }
+    true
 }
 
 #[inline(never)]
@@ -152,8 +188,8 @@ pub fn finish_ipv4<const N: usize>(bytes: &Bytes<N>, at: usize, id: u64, next: I
 fn write_gtp(frame: Frame, work: &Work, peer: &Peer, at: u32) -> Option<()> {
     let (bytes, payload) = (frame.at::<16>(at)?, &work.payload);
     let udp_length = ((UDP_AND_GTP + payload.length) as u16).to_be();
-    bytes.set(offset_of!(UdpHdr, src), source_port(work.teid));
-    bytes.set(offset_of!(UdpHdr, dst), gtp::PORT.to_be());
+    let ports = peer.udp_ports.header((work.teid as u16).to_be());
+    bytes.set(offset_of!(UdpHdr, src), ports);
     bytes.set(offset_of!(UdpHdr, len), u32::from(udp_length));
     bytes.set(8, payload.head);
     bytes.set(10, (payload.length as u16).to_be());
@@ -175,15 +211,6 @@ fn write_gre(frame: Frame, work: &Work, at: u32) -> Option<()> {
     bytes.set(2, if work.ip.v6 { IPV6 } else { IPV4 });
     bytes.set(4, work.route.value().to_be());
     Some(())
-}
-
-/// In network order.
-#[inline(always)]
-pub fn source_port(teid: u32) -> u16 {
-    match enabled(feature::FIXED_SOURCE_PORT) {
-        true => gtp::PORT.to_be(),
-        false => sgw_common::source_port(teid).to_be(),
-    }
 }
 
 /// Traces and counts a frame that is ready to leave.

@@ -10,6 +10,7 @@ use network_types::ip::{IpProto, Ipv4Hdr, Ipv6Hdr};
 use sgw_common::{Action, Address, DropReason, Hop, Selector, SlowReason, feature, fold};
 
 use crate::{
+    copy,
     frame::Frame,
     ip,
     maps::{self, SGW_CLASSIFIERS, SGW_CONFIG, SGW_EXITS, config, enabled},
@@ -43,6 +44,7 @@ pub fn decapsulate(frame: Frame, work: &mut Work) -> Step {
         work.hop = *unsafe { SGW_EXITS.get(Hop::INTO_KERNEL) }.ok_or(SlowReason::NoRoute)?;
     }
     send::check_hop(frame, work, 0)?;
+    copy::trace(frame, work, false);
     send::write_link(frame, work, 0, work.ip.v6)?;
     if routed {
         count_hop(frame, &work.ip).ok_or(DropReason::RewriteFailed)?;
@@ -56,7 +58,7 @@ fn is_router_solicitation(frame: Frame, ip: &Ip) -> bool {
     ip.protocol == IpProto::Ipv6Icmp as u8
         && ip.hop_limit == 255
         && ip.next < ip.end
-        && (frame.at::<1>(ip.next)).is_some_and(|kind| kind.get::<u8>(0) == ROUTER_SOLICITATION)
+        && (frame.read::<1>(ip.next)).is_some_and(|kind| kind.get::<u8>(0) == ROUTER_SOLICITATION)
 }
 
 #[inline(never)]

@@ -14,12 +14,15 @@ pub struct Work {
     pub ip: Ip,
     /// The sides that the packet may be for.
     pub sides: u8,
-    /// The frame is the controller's call for an End Marker, and no subscriber's packet.
+    /// The frame is userspace's trigger for an End Marker, and no subscriber's packet.
     pub is_trigger: bool,
     /// The tunnel, once it is known.
     pub teid: u32,
+    /// The UDP source port of a GTP-U packet, in network order.
+    pub source_port: u16,
     pub route: Route,
     pub payload: Payload,
+    pub discard: Discard,
     pub hop: Hop,
     pub chunk: Chunk,
 }
@@ -69,13 +72,20 @@ pub struct Payload {
     pub user_length: u32,
     /// The length of the whole frame, all buffers included.
     pub frame_length: u32,
-    /// The flags and type of the GTP header to put before them, in network order.
+    /// The flags and type of the GTP header to put before the payload, in network order.
     pub head: u16,
-    /// Their checksum, which is never zero; zero where it is not known.
+    /// The payload's checksum, or zero where it is not known. A known one is never zero.
     pub sum: u16,
     pub tos: u8,
     /// The sender left a checksum for hardware to finish.
     pub unfinished: bool,
+}
+
+/// The bytes of the payload that do not go on: extension headers that a relay must leave out.
+pub struct Discard {
+    /// From the start of the payload.
+    pub offset: u32,
+    pub length: u32,
 }
 
 /// Room to read a piece of the frame into, with a word to spare for padding.

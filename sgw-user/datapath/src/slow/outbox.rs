@@ -7,7 +7,7 @@ use std::{
     sync::atomic::Ordering::SeqCst,
 };
 
-use sgw_common::{Address, DropReason, Peer, Route, SlowReason, source_port};
+use sgw_common::{Address, DropReason, Peer, Route, SlowReason};
 use sgw_wire::{Teid, gtpu};
 use socket2::{SockAddr, Socket};
 
@@ -68,18 +68,17 @@ impl Outbox {
         let (own, from, to) = ends(shared, context.route)?;
         // An IPsec policy may name the ports, which only a UDP socket shows to it.
         let reason = slow_reason(&shared.maps.hop(context.route));
-        let any_port = shared.sockets.all()[own].any_port.is_some()
+        let ports = &shared.maps.peer(context.route).udp_ports;
+        let (port, to_port) = (ports.source(context.teid.0), ports.destination());
+        let any_port = port != gtpu::PORT
+            && shared.sockets.all()[own].any_port.is_some()
             && !matches!(reason, Some(SlowReason::Ipsec | SlowReason::Loopback));
-        let port = if any_port {
-            source_port(context.teid.0)
-        } else {
-            gtpu::PORT
-        };
+        let port = if any_port { port } else { gtpu::PORT };
         let start = self.bytes.len();
         if any_port {
             let length = u16::try_from(8 + message.len()).or(Err(DropReason::SendFailed))?;
             self.bytes.extend(
-                [port, gtpu::PORT, length, 0]
+                [port, to_port, length, 0]
                     .into_iter()
                     .flat_map(u16::to_be_bytes),
             );
@@ -92,7 +91,7 @@ impl Outbox {
             context,
             true,
             (from, port).into(),
-            to,
+            (to, to_port).into(),
             &self.bytes[gtp..],
         );
         if any_port {
@@ -107,7 +106,7 @@ impl Outbox {
         } else {
             self.push(
                 EgressSocket::Udp(own),
-                Some((to, gtpu::PORT).into()),
+                Some((to, to_port).into()),
                 start,
                 context,
             );

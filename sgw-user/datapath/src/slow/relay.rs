@@ -1,7 +1,7 @@
 //! GTP-U on the slow path (TS 29.281). It decides as XDP does, and finishes what XDP cannot.
 
 use std::{
-    net::{IpAddr, SocketAddr},
+    net::IpAddr,
     sync::atomic::Ordering::SeqCst,
     time::{Duration, Instant},
 };
@@ -19,7 +19,7 @@ use super::{
     outbox::{Content, PacketContext},
     trace,
 };
-use crate::{maps::add, marker::Marker, paths};
+use crate::{maps::add, marker::Marker, nat, paths};
 
 /// How many of our own tunnels a packet may pass in a row. Indirect forwarding needs two.
 const LONGEST_CHAIN: usize = 4;
@@ -55,7 +55,10 @@ impl SlowPath {
                 let answer = gtpu::echo_response(packet.sequence().unwrap_or(0));
                 shared.sockets.send_signalling(own, from, &answer);
             }
-            kind::ECHO_RESPONSE => paths::echo_answered(shared, from.ip()),
+            kind::ECHO_RESPONSE => {
+                nat::echo_answered(shared, from, packet.sequence());
+                paths::echo_answered(shared, from.ip());
+            }
             kind::ERROR_INDICATION => {
                 add(&shared.maps.slow_row().error_indications_received, 1);
                 // Only a peer itself can say that it has lost a tunnel.
@@ -103,12 +106,15 @@ impl SlowPath {
         if !self.shared.settings.admits(side, from.ip(), own) {
             return Err(DropReason::NotAllowed);
         }
+        if side == Side::Access {
+            self.shared.sender_ports.note(from);
+        }
         trace::udp(
             &self.shared,
             packet_context(teid, route, datagram.tos, packet),
             false,
             from,
-            own,
+            (own, gtpu::PORT).into(),
             packet.bytes(),
         );
         let ends_here = matches!(route.action(), Action::Decapsulate | Action::Gre);
@@ -124,7 +130,7 @@ impl SlowPath {
         self.follow(teid, packet, datagram.tos)
     }
 
-    /// Sends a message to the peer's port 2152 (4.4.2), within the rate limit.
+    /// Sends a message to the peer's GTP-U port (4.4.2), within the rate limit.
     fn send_rate_limited(
         &mut self,
         own: IpAddr,
@@ -140,7 +146,7 @@ impl SlowPath {
         self.bucket_full_at = full_at;
         self.shared
             .sockets
-            .send_signalling(own, SocketAddr::new(peer, gtpu::PORT), &message());
+            .send_signalling(own, nat::destination(&self.shared, peer), &message());
         true
     }
 
@@ -175,7 +181,7 @@ impl SlowPath {
             return Ok(());
         }
         match context.route.action() {
-            Action::Forward => self.outbox.gtp(&self.shared, context, packet.bytes()),
+            Action::Forward => self.outbox.gtp(&self.shared, context, &packet.relayed()),
             Action::Decapsulate | Action::Gre => self.decapsulate(context, packet.payload()),
             _ => Err(DropReason::Discarded),
         }

@@ -39,7 +39,8 @@ impl Sockets {
         let own = settings.addresses().into_iter().map(|address| {
             let udp = udp(address).map_err(|error| refused(address, &error))?;
             // Without CAP_NET_RAW the slow path sends from port 2152, and has no GRE.
-            let any_port = (!settings.fixed_source_port).then(|| any_port(address).ok());
+            let any_port =
+                (settings.fixed_source_port != Some(true)).then(|| any_port(address).ok());
             let has_gre = settings.gre && settings.is_own(Side::Core, address);
             let gre = has_gre.then(|| open(address, Type::RAW, libc::IPPROTO_GRE, 0).ok());
             let (any_port, gre) = (any_port.flatten(), gre.flatten());

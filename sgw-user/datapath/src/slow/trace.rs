@@ -7,7 +7,6 @@ use std::{
 
 use etherparse::{IpHeaders, IpNumber, PacketBuilder, PacketBuilderStep};
 use sgw_common::Route;
-use sgw_wire::gtpu;
 
 use super::{inner, outbox::PacketContext};
 use crate::{Shared, TracedFrame};
@@ -19,12 +18,12 @@ pub fn udp(
     context: PacketContext,
     outbound: bool,
     from: SocketAddr,
-    to: IpAddr,
+    to: SocketAddr,
     message: &[u8],
 ) {
     emit(shared, context, outbound, |frame| {
-        ip(from.ip(), to)?
-            .udp(from.port(), gtpu::PORT)
+        ip(from.ip(), to.ip())?
+            .udp(from.port(), to.port())
             .write(frame, message)
             .ok()
     });

@@ -197,3 +197,22 @@ fn uplink_goes_on_in_gre() {
         }
     }
 }
+
+#[test]
+fn tunnels_end_and_begin_outside_the_linear_part() {
+    let (mut rig, lma) = (rig(false), Outer::between("10.2.0.1", "10.2.0.9"));
+    rig.set(UPLINK, Route::new(Action::Gre, rig.peer(2, &lma), KEY));
+    let up = user("10.45.0.2", "192.0.2.1", 1).udp_packet(&pattern(700));
+    let down = user("192.0.2.1", "10.45.0.2", 5060).udp_packet(&pattern(700));
+    let enb = Outer::between("10.1.0.7", "10.1.0.1");
+    let from_lma = Outer::between("10.2.0.9", "10.2.0.1");
+    for linear in [14, 34, 50, 60] {
+        rig.linear = Some(linear);
+        let uplink = enb.udp(&gtpu::g_pdu(UPLINK, &up));
+        assert_eq!(rig.run(&uplink), Sent(lma.gre(KEY, &up)));
+        for downlink in [from_lma.gre(KEY, &down), from_lma.frame(&down)] {
+            let expected = tunnelled(VOICE).udp(&gtpu::g_pdu(VOICE, &down));
+            assert_eq!(rig.run(&downlink), Sent(expected));
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 mod decapsulation;
 mod frames;
+mod headers;
 mod refusals;
 mod relay;
 
@@ -49,6 +50,8 @@ struct Rig {
     object: Object,
     maps: Maps,
     cpus: Vec<usize>,
+    /// The most bytes of a frame that lie in its linear part, if not a page's worth.
+    linear: Option<u32>,
 }
 
 impl Rig {
@@ -63,7 +66,7 @@ impl Rig {
         let mut settings = Settings::new("/nonexistent".into(), s1u, s5u);
         settings.max_bearers = 16;
         change(&mut settings);
-        let mut object = Object::load(&settings, 1).unwrap();
+        let mut object = Object::load(&settings, 1, false).unwrap();
         object.program("sgw").unwrap();
         object.program("sgw_marker").unwrap();
         // A test run sends nothing, so any device will do.
@@ -81,7 +84,12 @@ impl Rig {
         let cpus = (0..CpuSet::count())
             .filter(|cpu| allowed.is_set(*cpu) == Ok(true))
             .collect();
-        let rig = Self { object, maps, cpus };
+        let rig = Self {
+            object,
+            maps,
+            cpus,
+            linear: None,
+        };
         rig.move_to(0);
         rig
     }
@@ -107,6 +115,8 @@ impl Rig {
     fn peer(&self, index: u16, out: &Outer) -> u16 {
         let peer = &self.maps.peers[usize::from(index)];
         write_addresses(peer, Some(out.from), out.to);
+        peer.udp_ports.reset(out.ports.0 != sgw_wire::gtpu::PORT);
+        peer.udp_ports.set_destination(out.ports.1);
         write_hop(peer, Ok(out.hop()));
         index
     }
@@ -145,12 +155,16 @@ impl Rig {
     fn run_once(&self, program: &str, frame: &[u8]) -> Verdict {
         let program: &Xdp = self.object.0.program(program).unwrap().try_into().unwrap();
         let (before, mut out) = (self.reasons(), vec![0; frame.len() + 256]);
+        // The second word of an `xdp_md` is the end of the linear part.
+        let context = (self.linear).map(|most| [0, most.min(frame.len() as u32), 0, 0, 0, 0]);
         let options = TestRunOptions {
+            ctx_in: context.as_ref().map(|words| bytemuck::bytes_of(words)),
             data_in: Some(frame),
             data_out: Some(&mut out),
             ..TestRunOptions::new()
         };
-        let result = program.test_run(options).unwrap();
+        let result = program.test_run(options);
+        let result = result.expect("the test run failed; a short linear part needs Linux 6.18");
         out.truncate(result.data_size_out as usize);
         let mut counted = self
             .reasons()

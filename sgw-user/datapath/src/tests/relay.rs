@@ -141,9 +141,9 @@ fn ip_options_and_padding_are_left_behind() {
 }
 
 #[test]
-fn settings_fix_the_port_and_the_dscp() {
-    let to = Outer::leaving(false).with(|o| (o.ports.0, o.tos) = (2152, 46 << 2 | 1));
-    let rig = Rig::relay(&to, |settings| settings.fixed_source_port = true);
+fn the_peer_has_the_ports_and_the_route_the_dscp() {
+    let to = Outer::leaving(false).with(|o| (o.ports, o.tos) = ((2152, 31_000), 46 << 2 | 1));
+    let rig = Rig::relay(&to, |_| {});
     assert_relays(
         &rig,
         &Outer::arriving(false).with(|o| o.tos = to.tos),

@@ -119,7 +119,7 @@ impl Options {
         set(&mut to.end_markers, self.end_markers.map(|n| n.0 as u8));
         set(&mut to.end_marker_drain, self.end_marker_drain.map(|t| t.0));
         set(&mut to.udp_checksums, self.udp_checksums);
-        set(&mut to.fixed_source_port, self.fixed_source_port);
+        to.fixed_source_port = self.fixed_source_port;
         to.dscp_by_qci = self.dscp.iter().map(|by| (by.qci, by.dscp)).collect();
         to.allow_access = networks(&self.allow_s1u);
         to.allow_core = networks(&self.allow_s5u);

@@ -114,7 +114,7 @@ pub(crate) struct Options {
     /// Give IPv4 packets a UDP checksum even when they came without one
     #[arg(long, switch = (), help_heading = USER_PLANE)]
     pub udp_checksums: Option<bool>,
-    /// Send GTP-U from port 2152, not from a port that depends on the bearer
+    /// Send GTP-U from port 2152, not from a port for each bearer [default: towards eNodeBs only]
     #[arg(long, switch = (), help_heading = USER_PLANE)]
     pub fixed_source_port: Option<bool>,
     /// Page an idle UE when its last eNodeB sends an Error Indication for the released tunnel
