@@ -8,7 +8,10 @@ use std::{
 
 use anyhow::Result;
 
-use crate::{Frame, Link, Netns, Tap, Veth};
+use crate::{Frame, Link, Misbehaviour, Netns, Tap, Veth};
+
+/// What a peer with two addresses adds to its host number to get the second.
+const SECOND_ADDRESS_OFFSET: u8 = 20;
 
 /// A segment. A node's device on it is named `access`, `core` or `data`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -64,6 +67,10 @@ pub struct Host {
     pub port: Link,
     /// On [`Net::Data`], the IPv4 one.
     pub address: IpAddr,
+    /// The address that an ill-behaved GTP-C peer on this host sends from.
+    pub(crate) second_address: Option<IpAddr>,
+    /// How a GTP-C peer on this host misbehaves.
+    pub(crate) misbehaviour: Misbehaviour,
 }
 
 #[derive(Debug)]
@@ -116,19 +123,42 @@ impl Network {
         let (link, port) = ends?;
         port.set(&format!("master {bridge}"))?;
         Link::open(&self.switch, bridge)?.wait_until_running()?;
-        for address in families.iter().map(|&family| net.address(family, host)) {
-            link.add_address(format!(
-                "{address}/{}",
-                if address.is_ipv4() { 24 } else { 64 }
-            ))?;
-            self.names.insert(address, name.to_owned());
+        for family in families.clone() {
+            self.add_address(name, &link, net.address(family, host))?;
         }
         Ok(Host {
             netns: netns.clone(),
             link,
             port,
             address: self.address(net, host),
+            second_address: None,
+            misbehaviour: Misbehaviour::default(),
         })
+    }
+
+    /// Plugs in a new namespace for an MME, an SGSN or a PGW.
+    pub(crate) fn add_peer_host(
+        &mut self,
+        name: &str,
+        net: Net,
+        number: u8,
+        misbehaviour: Misbehaviour,
+    ) -> Result<Host> {
+        let mut host = self.add_host(name, net, number)?;
+        host.misbehaviour = misbehaviour;
+        if misbehaviour.two_addresses {
+            let address = self.address(net, number + SECOND_ADDRESS_OFFSET);
+            self.add_address(name, &host.link, address)?;
+            host.second_address = Some(address);
+        }
+        Ok(host)
+    }
+
+    fn add_address(&mut self, name: &str, link: &Link, address: IpAddr) -> Result<()> {
+        let prefix = if address.is_ipv4() { 24 } else { 64 };
+        link.add_address(format!("{address}/{prefix}"))?;
+        self.names.insert(address, name.to_owned());
+        Ok(())
     }
 
     pub(super) fn names(&self) -> &BTreeMap<IpAddr, String> {

@@ -10,8 +10,8 @@ use sgw_sim::messages;
 use sgw_wire::gtpv2::{Ebi, MessageType, NodeType};
 
 use crate::{
-    Connect, Family, Faults, Gateway, Host, Mme, Net, Network, Pgw, Radio, RadioKind, Story,
-    Traffic, Ue,
+    Connect, Family, Faults, Gateway, Host, Misbehaviour, Mme, Net, Network, Pgw, Radio, RadioKind,
+    Story, Traffic, Ue,
 };
 
 /// The host numbers of the first node of each kind. Those from 200 are free for other nodes.
@@ -27,6 +27,7 @@ pub struct Setup {
     config: Option<String>,
     access: Family,
     core: Family,
+    misbehaviour: Misbehaviour,
 }
 
 impl Setup {
@@ -54,6 +55,19 @@ impl Setup {
 
     pub fn ipv6(self) -> Self {
         self.families(Family::V6, Family::V6)
+    }
+
+    /// Makes the MMEs, SGSNs and PGWs misbehave in every way that they can.
+    pub fn ill_behaved(self) -> Self {
+        self.misbehaviour(Misbehaviour::ALL)
+    }
+
+    /// Makes the MMEs, SGSNs and PGWs misbehave in these ways.
+    pub fn misbehaviour(self, misbehaviour: Misbehaviour) -> Self {
+        Self {
+            misbehaviour,
+            ..self
+        }
     }
 
     /// The transport of each side, for signalling and user packets alike.
@@ -103,9 +117,9 @@ impl Lab {
         let faults = Faults::default();
         let traffic = Traffic::new(faults.clone());
         let (sgw, access, core) = gateway(&mut network, "SGW", FIRST_GATEWAY, binary, &setup)?;
-        let host = network.add_host("MME", Net::Access, FIRST_MME)?;
+        let host = network.add_peer_host("MME", Net::Access, FIRST_MME, setup.misbehaviour)?;
         let mme = Mme::new("MME", NodeType::MME, &host, &faults)?;
-        let host = network.add_host("PGW", Net::Core, FIRST_PGW)?;
+        let host = network.add_peer_host("PGW", Net::Core, FIRST_PGW, setup.misbehaviour)?;
         let pgw = Pgw::new("PGW", &host, &traffic, &faults)?;
         let mut enb = |name, number| {
             let host = network.add_host(name, Net::Access, number)?;
@@ -167,13 +181,13 @@ impl Lab {
     }
 
     pub fn add_mme(&mut self, name: &str) -> Result<Mme> {
-        let host = self.add_host(name, Net::Access, FIRST_MME)?;
+        let host = self.add_peer_host(name, Net::Access, FIRST_MME)?;
         Mme::new(name, NodeType::MME, &host, &self.faults)
     }
 
     /// An S4-SGSN: its control plane, and its user plane on the same address.
     pub fn add_sgsn(&mut self) -> Result<(Mme, Radio)> {
-        let host = self.add_host("SGSN", Net::Access, FIRST_MME)?;
+        let host = self.add_peer_host("SGSN", Net::Access, FIRST_MME)?;
         let sgsn = Mme::new("SGSN", NodeType::SGSN, &host, &self.faults)?;
         Ok((
             sgsn,
@@ -182,18 +196,21 @@ impl Lab {
     }
 
     pub fn add_radio(&mut self, name: &str, kind: RadioKind) -> Result<Radio> {
-        let host = self.add_host(name, Net::Access, FIRST_RADIO + 1)?;
+        self.added += 1;
+        let number = FIRST_RADIO + 1 + self.added;
+        let host = self.network.add_host(name, Net::Access, number)?;
         Radio::new(name, kind, &host, &self.traffic)
     }
 
     pub fn add_pgw(&mut self, name: &str) -> Result<Pgw> {
-        let host = self.add_host(name, Net::Core, FIRST_PGW)?;
+        let host = self.add_peer_host(name, Net::Core, FIRST_PGW)?;
         Pgw::new(name, &host, &self.traffic, &self.faults)
     }
 
-    fn add_host(&mut self, name: &str, net: Net, after: u8) -> Result<Host> {
+    fn add_peer_host(&mut self, name: &str, net: Net, after: u8) -> Result<Host> {
         self.added += 1;
-        self.network.add_host(name, net, after + self.added)
+        let (number, misbehaviour) = (after + self.added, self.setup.misbehaviour);
+        self.network.add_peer_host(name, net, number, misbehaviour)
     }
 
     /// A new subscriber at the MME and the first eNodeB, of whom the gateway knows nothing yet.
@@ -208,7 +225,7 @@ impl Lab {
 
     /// An IPv4 PDN connection to the PGW.
     pub fn pdn(&self, apn: &str) -> Connect {
-        Connect::new(apn, self.pgw.peer.address())
+        Connect::new(apn, self.pgw.peer.source())
     }
 
     /// A new subscriber with one bearer. Its traffic waits for [`Ue::start_traffic`].

@@ -29,6 +29,10 @@ pub(super) struct Args {
     /// Carry signalling and tunnels over IPv6
     #[arg(long)]
     ipv6: bool,
+    /// Have the MMEs, SGSNs and PGWs send from a second address, answer slowly, lose and reorder
+    /// messages, and leave bearers out of Modify Bearer
+    #[arg(long)]
+    ill_behaved: bool,
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
@@ -48,12 +52,13 @@ pub(super) fn run(args: Args) -> Result<()> {
         try_writing(path).with_context(|| format!("cannot write {}", path.display()))?;
     }
     stop_on_signals()?;
-    let setup = if args.ipv6 {
-        Setup::default().ipv6()
-    } else {
-        Setup::default()
-    };
-    let setup = setup.flags(&format!("--xdp-mode {}", args.xdp_mode));
+    let mut setup = Setup::default().flags(&format!("--xdp-mode {}", args.xdp_mode));
+    if args.ipv6 {
+        setup = setup.ipv6();
+    }
+    if args.ill_behaved {
+        setup = setup.ill_behaved();
+    }
     let binary = env::current_exe().context("cannot find this program's own file")?;
     writeln!(out, "{}: {}", scenario.name, scenario.summary)?;
 

@@ -29,12 +29,7 @@ pub struct Mme {
 
 impl Mme {
     pub fn new(name: &str, kind: NodeType, host: &Host, faults: &Faults) -> Result<Self> {
-        let peer = Peer::new(
-            name,
-            &host.netns,
-            (host.address, gtpv2::PORT).into(),
-            faults,
-        )?;
+        let peer = Peer::on_host(name, host, faults, Box::new(|_, _| Ok(false)))?;
         Ok(Self {
             peer,
             kind,

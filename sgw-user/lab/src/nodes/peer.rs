@@ -2,8 +2,9 @@
 
 use std::{
     collections::VecDeque,
-    net::{IpAddr, SocketAddr, UdpSocket},
+    net::{IpAddr, SocketAddr},
     sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    thread,
     time::{Duration, Instant},
 };
 
@@ -14,10 +15,13 @@ use sgw_wire::{
     gtpv2::{Builder, Header, MessageType, NodeFeatures, Recovery, Sequence},
 };
 
-use super::Received;
-use crate::{Faults, Netns, PATIENCE, Worker, check_interrupt, faults::lock};
+use super::{Misbehaviour, Received, transport::Transport};
+use crate::{Faults, Host, Netns, PATIENCE, Worker, check_interrupt, faults::lock};
 
+/// How long a peer waits before it repeats a request.
 const T3: Duration = Duration::from_secs(1);
+/// The same where messages are lost on purpose. It is shorter than a slow answer takes.
+const T3_WITH_LOSS: Duration = Duration::from_millis(200);
 /// How soon a waiting thread notices that it should stop.
 const POLL: Duration = Duration::from_millis(10);
 /// The length of each list of messages. Older ones are forgotten.
@@ -31,13 +35,15 @@ pub(super) type Handler = Box<dyn FnMut(&Peer, &Received) -> Result<bool> + Send
 pub struct Peer {
     shared: Arc<Shared>,
     /// The thread's own handle has none, or the thread would never end.
-    _worker: Option<Arc<Worker>>,
+    worker: Option<Arc<Worker>>,
 }
 
 struct Shared {
     name: String,
     address: IpAddr,
-    socket: UdpSocket,
+    /// The address that the peer sends from.
+    source: IpAddr,
+    transport: Transport,
     state: Mutex<State>,
     arrival: Condvar,
 }
@@ -55,32 +61,53 @@ struct State {
 impl Peer {
     /// An endpoint that leaves every message but an Echo Request to [`Peer::expect`].
     pub fn new(name: &str, netns: &Netns, address: SocketAddr, faults: &Faults) -> Result<Self> {
-        Self::with_handler(name, netns, address, faults, Box::new(|_, _| Ok(false)))
+        let transport = Transport::bind(netns, &[address], Misbehaviour::default())?;
+        let handler = Box::new(|_: &Self, _: &Received| Ok(false));
+        Ok(Self::start(
+            name,
+            [address.ip(); 2],
+            transport,
+            faults,
+            handler,
+        ))
     }
 
-    pub(super) fn with_handler(
+    /// An endpoint on the GTP-C port of each address of `host`.
+    pub(super) fn on_host(
         name: &str,
-        netns: &Netns,
-        address: SocketAddr,
+        host: &Host,
+        faults: &Faults,
+        handler: Handler,
+    ) -> Result<Self> {
+        let addresses = [host.address].into_iter().chain(host.second_address);
+        let own: Vec<_> = addresses.map(|own| (own, gtpv2::PORT).into()).collect();
+        let transport = Transport::bind(&host.netns, &own, host.misbehaviour)?;
+        let addresses = [host.address, host.second_address.unwrap_or(host.address)];
+        Ok(Self::start(name, addresses, transport, faults, handler))
+    }
+
+    fn start(
+        name: &str,
+        [address, source]: [IpAddr; 2],
+        transport: Transport,
         faults: &Faults,
         mut handler: Handler,
-    ) -> Result<Self> {
-        let socket = netns.udp(address)?;
-        socket.set_read_timeout(Some(POLL))?;
+    ) -> Self {
         let shared = Arc::new(Shared {
             name: name.to_owned(),
-            address: address.ip(),
-            socket,
+            address,
+            source,
+            transport,
             state: Mutex::default(),
             arrival: Condvar::new(),
         });
         let peer = Self {
             shared: Arc::clone(&shared),
-            _worker: None,
+            worker: None,
         };
         let (faults, mut buffer) = (faults.clone(), vec![0; 1 << 16]);
         let worker = Worker::repeat(move || {
-            if let Ok((length, from)) = peer.shared.socket.recv_from(&mut buffer)
+            if let Some((length, from)) = peer.shared.transport.receive(&mut buffer, POLL)
                 && let Err(error) = peer.receive(from, &buffer[..length], &mut handler)
             {
                 faults.add(format!(
@@ -89,18 +116,28 @@ impl Peer {
                 ));
             }
         });
-        Ok(Self {
+        Self {
             shared,
-            _worker: Some(Arc::new(worker)),
-        })
+            worker: Some(Arc::new(worker)),
+        }
     }
 
     pub fn name(&self) -> &str {
         &self.shared.name
     }
 
+    /// The address in the peer's F-TEIDs.
     pub fn address(&self) -> IpAddr {
         self.shared.address
+    }
+
+    /// The address that the peer sends from: another one with [`Misbehaviour::two_addresses`].
+    pub fn source(&self) -> IpAddr {
+        self.shared.source
+    }
+
+    pub(super) fn misbehaviour(&self) -> Misbehaviour {
+        self.shared.transport.misbehaviour
     }
 
     pub fn recovery(&self) -> Recovery {
@@ -140,8 +177,9 @@ impl Peer {
 
     /// Sends any bytes, once.
     pub fn send(&self, to: IpAddr, datagram: &[u8]) -> Result<()> {
-        self.shared.socket.send_to(datagram, (to, gtpv2::PORT))?;
-        Ok(())
+        self.shared
+            .transport
+            .send((to, gtpv2::PORT).into(), datagram)
     }
 
     /// Sends a request, and waits for its response, whatever the cause.
@@ -166,8 +204,12 @@ impl Peer {
 
     /// The same for bytes of which only the header need be right.
     pub fn begin_raw(&self, to: IpAddr, datagram: Vec<u8>) -> Result<Pending> {
-        self.send(to, &datagram)?;
-        self.pending(to, datagram)
+        let pending = self.pending(to, datagram)?;
+        let (to, sequence) = ((to, gtpv2::PORT).into(), pending.header.sequence);
+        self.shared
+            .transport
+            .send_request(to, sequence, &pending.datagram)?;
+        Ok(pending)
     }
 
     /// The same for a request that has left already, piggybacked on a response.
@@ -210,8 +252,18 @@ impl Peer {
 
     /// Answers with any datagram, and again whenever the request is repeated.
     pub fn answer_with(&self, request: &Received, datagram: Vec<u8>) -> Result<()> {
+        let transport = &self.shared.transport;
+        let is_echo = request.kind() == MessageType::ECHO_REQUEST;
+        let mut delay = (!is_echo).then(|| transport.answer_delay()).flatten();
+        // A scenario goes on only once its answer has left. The peer's own thread must not sleep.
+        if let Some(delay) = delay.take_if(|_| self.worker.is_some()) {
+            thread::sleep(delay);
+        }
         let mut state = self.state();
-        self.shared.socket.send_to(&datagram, request.from)?;
+        match delay {
+            Some(delay) => transport.send_after(delay, request.from, datagram.clone()),
+            None => transport.send(request.from, &datagram)?,
+        }
         let mut history = state.history.iter_mut().rev();
         if let Some((_, answer)) = history.find(|(earlier, _)| request.repeats(earlier)) {
             *answer = Some(datagram);
@@ -297,7 +349,8 @@ impl Peer {
             .rev()
             .find(|(earlier, _)| message.repeats(earlier))
         {
-            Some((_, Some(answer))) => _ = self.shared.socket.send_to(answer, message.from)?,
+            Some((_, Some(answer))) if self.shared.transport.is_delayed(answer) => {}
+            Some((_, Some(answer))) => self.shared.transport.send(message.from, answer)?,
             Some((_, None)) => return Ok(message.kind().is_response()),
             None => {
                 remember(&mut state.history, (message.clone(), None));
@@ -332,9 +385,13 @@ impl Pending {
             (message.header.sequence, message.from.ip()) == (sequence, self.to)
                 && (kind.response() == Some(message.kind()) || kind.is_command())
         };
+        let t3 = match self.peer.misbehaviour().lost_messages {
+            true => T3_WITH_LOSS,
+            false => T3,
+        };
         let start = Instant::now();
         while start.elapsed() < PATIENCE {
-            match self.peer.take(T3, answers)? {
+            match self.peer.take(t3, answers)? {
                 Some(answer) => return Ok(answer),
                 None => self.repeat()?,
             }

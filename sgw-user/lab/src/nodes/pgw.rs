@@ -74,8 +74,7 @@ impl Pgw {
             }
             state.answer(peer, message).map(|()| true)
         });
-        let address = (host.address, gtpv2::PORT).into();
-        let peer = Peer::with_handler(name, &host.netns, address, faults, handler)?;
+        let peer = Peer::on_host(name, host, faults, handler)?;
         Ok(Self {
             peer,
             host: host.clone(),
@@ -176,6 +175,10 @@ impl State {
             _ if !self.sessions.contains_key(&teid) => request.response(Teid(0), |response| {
                 _ = response.put(0, Cause::CONTEXT_NOT_FOUND)
             }),
+            MessageType::MODIFY_BEARER_REQUEST if peer.misbehaviour().bearers_left_out => request
+                .response(self.modify_bearer(request)?, |response| {
+                    messages::verdict(response, ACCEPTED, [])
+                }),
             MessageType::MODIFY_BEARER_REQUEST => {
                 request.response(self.modify_bearer(request)?, accept)
             }

@@ -383,9 +383,12 @@ impl Ue {
         rest: ModifyBearer<'_>,
     ) -> Result<Received> {
         let (bearers, ebis) = (self.access.fteids(), self.bearers.keys().copied());
-        let removed: Vec<_> = ebis
-            .filter(|&ebi| self.access.downlink(ebi).is_none())
-            .collect();
+        let is_admitted = |ebi| self.access.downlink(ebi).is_some();
+        let mut removed: Vec<_> = ebis.filter(|&ebi| !is_admitted(ebi)).collect();
+        if self.context.mme.peer.misbehaviour().bearers_left_out {
+            // A connection of which the request named no bearer would stay where it is.
+            removed.retain(|ebi| !is_admitted(self.bearers[ebi].linked));
+        }
         let modify = ModifyBearer {
             bearers: &bearers,
             removed: &removed,

@@ -71,8 +71,12 @@ pub fn expect_tunnels(gateway: &Gateway, expected: usize) -> Result<()> {
 
 /// Checks how many messages of a type the PGW has had so far.
 pub fn expect_at_pgw(lab: &Lab, kind: MessageType, expected: usize) -> Result<()> {
+    let count = || lab.pgw.peer.history(kind).len();
+    // A lost request takes the gateway's T3 to come again.
+    let what = format!("the PGW to get {kind} {expected} times");
+    wait_until(&what, || Ok(count() >= expected))?;
     lab.settle()?;
-    let found = lab.pgw.peer.history(kind).len();
+    let found = count();
     ensure!(
         found == expected,
         "the PGW got {kind} {found} times, not {expected}"
