@@ -4,7 +4,7 @@ use crate::Address;
 
 /// What identifies a PDN connection: a UE's IPv4 address or /64, or a GRE key.
 #[repr(C)]
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Selector(Address);
 
 impl Selector {

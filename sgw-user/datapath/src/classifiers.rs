@@ -12,8 +12,40 @@ use crate::maps::Plain;
 type Key = Plain<common::Selector>;
 
 pub struct Classifiers {
-    pub classifiers: HashMap<MapData, Key, Plain<common::Classifier>>,
-    pub filters: HashMap<MapData, Key, Plain<Filters>>,
+    pub classifiers: Table<common::Classifier>,
+    pub filters: Table<Filters>,
+}
+
+/// Values by selector.
+pub enum Table<V: Copy + 'static> {
+    Bpf(HashMap<MapData, Key, Plain<V>>),
+    /// For the fuzz target, which has no kernel maps.
+    Memory(Vec<(common::Selector, V)>),
+}
+
+impl<V: Copy + 'static> Table<V> {
+    fn get(&self, key: Key) -> Option<V> {
+        match self {
+            Self::Bpf(map) => map.get(&key, 0).ok().map(|value| value.0),
+            Self::Memory(list) => Some(list.iter().rfind(|entry| entry.0 == key.0)?.1),
+        }
+    }
+
+    fn insert(&mut self, key: Key, value: V) -> Result<(), MapError> {
+        match self {
+            Self::Bpf(map) => map.insert(key, Plain(value), 0)?,
+            Self::Memory(list) => list.push((key.0, value)),
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, key: Key) {
+        match self {
+            // The one error is that there is no such entry.
+            Self::Bpf(map) => _ = map.remove(&key),
+            Self::Memory(list) => list.retain(|entry| entry.0 != key.0),
+        }
+    }
 }
 
 impl Classifiers {
@@ -22,37 +54,36 @@ impl Classifiers {
         if is_filtered {
             let mut given = classifier.filters.iter().copied();
             let filters = std::array::from_fn(|_| filter(given.next().unwrap_or_default()));
-            self.filters.insert(key, Plain(Filters(filters)), 0)?;
+            self.filters.insert(key, Filters(filters))?;
         }
         let value = common::Classifier {
             pdn: classifier.pdn,
             default: classifier.default.0,
             filtered: is_filtered.into(),
         };
-        self.classifiers.insert(key, Plain(value), 0)?;
+        self.classifiers.insert(key, value)?;
         if !is_filtered {
-            let _ = self.filters.remove(&key);
+            self.filters.remove(key);
         }
         Ok(())
     }
 
     pub fn remove(&mut self, selector: Selector) {
-        // The one error is that there is none.
-        let _ = self.classifiers.remove(&key(selector));
-        let _ = self.filters.remove(&key(selector));
+        self.classifiers.remove(key(selector));
+        self.filters.remove(key(selector));
     }
 
     pub fn pdn(&self, selector: Selector) -> Option<u32> {
-        Some(self.classifiers.get(&key(selector), 0).ok()?.0.pdn)
+        Some(self.classifiers.get(key(selector))?.pdn)
     }
 
     /// The downlink tunnel that XDP would pick.
     pub fn pick(&self, selector: Selector, flow: &Flow) -> Option<Teid> {
-        let default = self.classifiers.get(&key(selector), 0).ok()?.0.default;
-        let filters = self.filters.get(&key(selector), 0).ok();
+        let default = self.classifiers.get(key(selector))?.default;
+        let filters = self.filters.get(key(selector));
         Some(Teid(
             filters
-                .and_then(|filters| filters.0.pick(flow))
+                .and_then(|filters| filters.pick(flow))
                 .unwrap_or(default),
         ))
     }

@@ -14,6 +14,7 @@ mod identity;
 mod inspector;
 mod maps;
 mod marker;
+pub mod mmsg;
 mod nat;
 mod net;
 mod object;

@@ -31,6 +31,13 @@ impl<T: Sync> Mapped<T> {
         let memory = MmapOptions::new().len(length).map_raw(&map.fd().as_fd());
         Ok(Self(memory.context("cannot map a BPF array")?, PhantomData))
     }
+
+    /// Zeroed entries in plain memory, which no BPF program sees.
+    pub fn anonymous(entries: usize) -> Result<Self> {
+        let length = entries * size_of::<T>();
+        let memory = MmapOptions::new().len(length).map_anon()?;
+        Ok(Self(memory.into(), PhantomData))
+    }
 }
 
 impl<T> Deref for Mapped<T> {
@@ -60,6 +67,16 @@ impl Maps {
             slots: Mapped::new(&find("SGW_TUNNELS")?)?,
             peers: Mapped::new(&find("SGW_PEERS")?)?,
             counters: Mapped::new(&find("SGW_COUNTERS")?)?,
+        })
+    }
+
+    /// The same maps in plain memory, for the fuzz target.
+    pub fn anonymous(slots: usize) -> Result<Self> {
+        Ok(Self {
+            meta: Mapped::anonymous(1)?,
+            slots: Mapped::anonymous(slots)?,
+            peers: Mapped::anonymous(Peer::COUNT as usize)?,
+            counters: Mapped::anonymous(Self::EXTRA_ROWS)?,
         })
     }
 

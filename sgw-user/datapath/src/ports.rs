@@ -9,14 +9,15 @@ use crate::{
 };
 
 pub struct Egress {
-    map: DevMap<MapData>,
+    /// `None` in the fuzz target, which has no ports.
+    map: Option<DevMap<MapData>>,
     /// The device at each index of the map.
     devices: Vec<u32>,
     pub mode: XdpMode,
 }
 
 impl Egress {
-    pub fn new(map: DevMap<MapData>, mode: XdpMode) -> Self {
+    pub fn new(map: Option<DevMap<MapData>>, mode: XdpMode) -> Self {
         let devices = Vec::new();
         Self { map, devices, mode }
     }
@@ -55,9 +56,10 @@ impl Egress {
     }
 
     fn index(&mut self, network: &Network, device: u32) -> Option<u32> {
+        let map = self.map.as_mut()?;
         let known = self.devices.iter().position(|known| *known == device);
         // The kernel empties the entry of a device that goes, even if it comes back.
-        if let Some(index) = known.filter(|index| self.map.get(*index as u32, 0).is_ok()) {
+        if let Some(index) = known.filter(|index| map.get(*index as u32, 0).is_ok()) {
             return Some(index as u32);
         }
         let gone = || {
@@ -66,7 +68,7 @@ impl Egress {
                 .position(|old| !network.links.contains_key(old))
         };
         let index = known.or_else(gone).unwrap_or(self.devices.len());
-        self.map.set(index as u32, device, None, 0).ok()?;
+        map.set(index as u32, device, None, 0).ok()?;
         self.devices.resize(self.devices.len().max(index + 1), 0);
         self.devices[index] = device;
         Some(index as u32)

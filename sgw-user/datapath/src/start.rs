@@ -8,19 +8,20 @@ use std::{
 use anyhow::{Context, Result};
 use aya::programs::ProgramFd;
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use sgw_common::SenderPort;
 use sgw_tunnel::Change;
 
 use crate::{
     Attachment, Datapath, Events, InterfaceReport, Settings, Shared, Threads, XdpMode, attach,
     attach::{Plan, Ports},
     breakout::Device,
-    classifiers::Classifiers,
+    classifiers::{Classifiers, Table},
     detach,
     guard::IpsecGuard,
     hops::{Exits, NetlinkMonitor},
     identity::{Owner, Record},
     lock,
-    maps::Mapped,
+    maps::{Mapped, Maps},
     nat::SenderPorts,
     net::{Netlink, Network, Resolver, Watch},
     object::Object,
@@ -134,19 +135,60 @@ fn share(
     object: &mut Object,
     mode: XdpMode,
 ) -> Result<Arc<Shared>> {
+    let tables = Tables {
+        maps: object.maps()?,
+        sender_ports: SenderPorts(Mapped::new(&object.array("SGW_SENDERS")?)?),
+        egress: Egress::new(Some(object.take("SGW_PORTS")?), mode),
+        classifiers: Classifiers {
+            classifiers: Table::Bpf(object.take("SGW_CLASSIFIERS")?),
+            filters: Table::Bpf(object.take("SGW_FILTERS")?),
+        },
+    };
+    assemble(settings, events, sockets, tables)
+}
+
+/// The state that the threads share, with plain memory in place of BPF maps. For the fuzz target.
+pub fn share_without_kernel(
+    settings: Settings,
+    events: Events,
+    sockets: Sockets,
+) -> Result<Arc<Shared>> {
+    let tables = Tables {
+        maps: Maps::anonymous(sgw_tunnel::slots(settings.max_bearers) as usize)?,
+        sender_ports: SenderPorts(Mapped::anonymous(SenderPort::COUNT as usize)?),
+        egress: Egress::new(None, XdpMode::Native),
+        classifiers: Classifiers {
+            classifiers: Table::Memory(Vec::new()),
+            filters: Table::Memory(Vec::new()),
+        },
+    };
+    assemble(settings, events, sockets, tables)
+}
+
+/// The parts of [`Shared`] that hold BPF maps.
+struct Tables {
+    maps: Maps,
+    sender_ports: SenderPorts,
+    egress: Egress,
+    classifiers: Classifiers,
+}
+
+fn assemble(
+    settings: Settings,
+    events: Events,
+    sockets: Sockets,
+    tables: Tables,
+) -> Result<Arc<Shared>> {
     let peers = Peers::new(&settings);
     Ok(Arc::new(Shared {
         settings,
-        maps: object.maps()?,
+        maps: tables.maps,
         peers: Mutex::new(peers),
         released: Mutex::default(),
-        sender_ports: SenderPorts(Mapped::new(&object.array("SGW_SENDERS")?)?),
+        sender_ports: tables.sender_ports,
         network: Mutex::default(),
-        egress: Mutex::new(Egress::new(object.take("SGW_PORTS")?, mode)),
-        classifiers: Mutex::new(Classifiers {
-            classifiers: object.take("SGW_CLASSIFIERS")?,
-            filters: object.take("SGW_FILTERS")?,
-        }),
+        egress: Mutex::new(tables.egress),
+        classifiers: Mutex::new(tables.classifiers),
         sockets,
         slow: slow::Mailbox::new()?,
         events,

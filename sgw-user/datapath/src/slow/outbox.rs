@@ -9,10 +9,10 @@ use std::{
 
 use sgw_common::{Address, DropReason, Peer, Route, SlowReason};
 use sgw_wire::{Teid, gtpu};
-use socket2::{SockAddr, Socket};
+use socket2::Socket;
 
-use super::{Sockets, batch, inner, trace};
-use crate::{Shared, maps::add, marker::Marker, peers::slow_reason};
+use super::{Sockets, inner, trace};
+use crate::{Shared, maps::add, marker::Marker, mmsg, peers::slow_reason};
 
 const GRE_KEYED: [u8; 2] = [0x20, 0];
 
@@ -46,7 +46,7 @@ pub struct PacketContext {
 
 struct Outgoing {
     egress: EgressSocket,
-    to: Option<SockAddr>,
+    to: Option<SocketAddr>,
     bytes: Range<usize>,
     context: PacketContext,
 }
@@ -163,7 +163,7 @@ impl Outbox {
         start: usize,
         context: PacketContext,
     ) {
-        let (to, bytes) = (to.map(SockAddr::from), start..self.bytes.len());
+        let bytes = start..self.bytes.len();
         self.queue.push(Outgoing {
             egress,
             to,
@@ -174,17 +174,18 @@ impl Outbox {
 
     /// Sends and counts everything, and says whether any of it was a user's packet.
     pub fn send(&mut self, shared: &Shared) -> bool {
-        // The sort is stable, and packets for one peer share a door.
+        // The sort is stable, and all packets for one peer leave from the same address.
         self.queue.sort_by_key(|packet| packet.egress.rank());
         for mut run in self.queue.chunk_by(|a, b| a.egress == b.egress) {
             let socket = run[0].egress.socket(&shared.sockets);
             while !run.is_empty() {
-                let datagrams = run.iter().map(|packet| {
-                    let tos = packet.context.route.tos(packet.context.tos);
-                    (&self.bytes[packet.bytes.clone()], packet.to.as_ref(), tos)
+                let datagrams = run.iter().map(|packet| mmsg::Outgoing {
+                    bytes: &self.bytes[packet.bytes.clone()],
+                    to: packet.to,
+                    tos: Some(packet.context.route.tos(packet.context.tos)),
                 });
                 let sent = socket.map_or(Err(ErrorKind::Unsupported.into()), |socket| {
-                    batch::send(socket, datagrams)
+                    shared.sockets.send(socket, datagrams)
                 });
                 let (done, rest) = run.split_at(sent.as_ref().map_or(1, |count| *count));
                 done.iter()

@@ -8,12 +8,11 @@ use sgw_wire::{Teid, gtpu};
 
 use super::{
     SlowPath,
-    batch::Datagram,
     inner::Inner,
     outbox::{Content, PacketContext},
     trace,
 };
-use crate::lock;
+use crate::{lock, mmsg::Datagram};
 
 const GRE_CHECKSUM: u8 = 0x80;
 const GRE_KEY: u8 = 0x20;

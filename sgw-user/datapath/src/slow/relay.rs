@@ -15,11 +15,10 @@ use sgw_wire::{
 
 use super::{
     SlowPath,
-    batch::Datagram,
     outbox::{Content, PacketContext},
     trace,
 };
-use crate::{maps::add, marker::Marker, nat, paths};
+use crate::{maps::add, marker::Marker, mmsg::Datagram, nat, paths};
 
 /// How many of our own tunnels a packet may pass in a row. Indirect forwarding needs two.
 const LONGEST_CHAIN: usize = 4;

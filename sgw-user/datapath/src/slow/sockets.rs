@@ -4,6 +4,8 @@ use std::{
     io::{self, ErrorKind},
     net::{IpAddr, SocketAddr},
     os::fd::{AsFd, AsRawFd, BorrowedFd},
+    ptr,
+    sync::Mutex,
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -11,9 +13,14 @@ use libc::c_int;
 use nix::ifaddrs::getifaddrs;
 use sgw_tunnel::Side;
 use sgw_wire::gtpu;
-use socket2::{Domain, Protocol, SockFilter, Socket, Type};
+use socket2::{Domain, SockFilter, Socket, Type};
 
-use crate::{Settings, breakout::Device};
+use crate::{
+    Settings,
+    breakout::Device,
+    lock,
+    mmsg::{self, Outgoing},
+};
 
 /// Enough for the packets of some tens of milliseconds at the slow path's full rate.
 const BUFFER: c_int = 32 << 20;
@@ -32,6 +39,32 @@ pub struct Sockets {
     own: Vec<AddressSockets>,
     /// Sends frames into the breakout device, with the MAC addresses for them.
     pub breakout: Option<(Socket, [[u8; 6]; 2])>,
+    /// In the fuzz target, packets go here instead of to the kernel.
+    collected: Option<Mutex<Vec<Sent>>>,
+}
+
+/// A packet that the fuzz target's slow path would have sent.
+#[derive(Debug)]
+pub struct Sent {
+    /// The socket that it was for.
+    pub protocol: Protocol,
+    /// `None` for a frame into the breakout device.
+    pub to: Option<SocketAddr>,
+    /// What the socket was given.
+    pub bytes: Vec<u8>,
+}
+
+/// The kind of a socket, and so the header that its packets start with.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    /// A UDP socket, which takes GTP-U.
+    Udp,
+    /// A raw socket, which takes a UDP header and GTP-U.
+    RawUdp,
+    /// A raw socket, which takes GRE.
+    Gre,
+    /// The packet socket of the breakout device.
+    Ethernet,
 }
 
 impl Sockets {
@@ -55,7 +88,61 @@ impl Sockets {
         Ok(Self {
             own,
             breakout: None,
+            collected: None,
         })
+    }
+
+    /// Every kind of socket, but as unconnected Unix sockets that reach nothing.
+    pub fn collecting(settings: &Settings) -> io::Result<Self> {
+        let socket = || Socket::new(Domain::UNIX, Type::DGRAM, None);
+        let own = settings.addresses().into_iter().map(|address| {
+            Ok(AddressSockets {
+                address,
+                udp: socket()?,
+                any_port: Some(socket()?),
+                gre: Some(socket()?),
+            })
+        });
+        Ok(Self {
+            own: own.collect::<io::Result<_>>()?,
+            breakout: Some((socket()?, [[2; 6]; 2])),
+            collected: Some(Mutex::default()),
+        })
+    }
+
+    /// What was sent on [`Sockets::collecting`] sockets since the last call.
+    pub fn take_collected(&self) -> Vec<Sent> {
+        let collected = self.collected.as_ref();
+        collected.map_or(Vec::new(), |collected| lock(collected).split_off(0))
+    }
+
+    /// [`mmsg::send`] on one of these sockets.
+    pub fn send<'a>(
+        &self,
+        socket: &Socket,
+        datagrams: impl Iterator<Item = Outgoing<'a>>,
+    ) -> io::Result<usize> {
+        let Some(collected) = &self.collected else {
+            return mmsg::send(socket, datagrams);
+        };
+        let kinds = self.own.iter().flat_map(|own| {
+            [
+                (Some(&own.udp), Protocol::Udp),
+                (own.any_port.as_ref(), Protocol::RawUdp),
+                (own.gre.as_ref(), Protocol::Gre),
+            ]
+        });
+        let mut kinds = kinds.filter(|(own, _)| own.is_some_and(|own| ptr::eq(own, socket)));
+        let protocol = kinds.next().map_or(Protocol::Ethernet, |(_, kind)| kind);
+        let sent = |Outgoing { bytes, to, .. }| Sent {
+            protocol,
+            to,
+            bytes: bytes.to_vec(),
+        };
+        let sent: Vec<_> = datagrams.map(sent).collect();
+        let count = sent.len();
+        lock(collected).extend(sent);
+        Ok(count)
     }
 
     pub fn open_breakout(&mut self, device: &Device) -> Result<()> {
@@ -86,7 +173,12 @@ impl Sockets {
     /// Sends a message of our own at once. One that is lost is sent again, or asked for again.
     pub fn send_signalling(&self, from: IpAddr, to: SocketAddr, message: &[u8]) {
         if let Some(own) = self.position(from) {
-            let _ = self.own[own].udp.send_to(message, &to.into());
+            let datagram = Outgoing {
+                bytes: message,
+                to: Some(to),
+                tos: None,
+            };
+            let _ = self.send(&self.own[own].udp, [datagram].into_iter());
         }
     }
 
@@ -136,7 +228,7 @@ fn any_port(address: IpAddr) -> io::Result<Socket> {
 
 fn open(address: IpAddr, kind: Type, protocol: c_int, port: u16) -> io::Result<Socket> {
     let address = SocketAddr::new(address, port);
-    let protocol = Some(Protocol::from(protocol));
+    let protocol = Some(socket2::Protocol::from(protocol));
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), protocol)?;
     if address.is_ipv4() {
         socket.set_recv_tos_v4(true)?;

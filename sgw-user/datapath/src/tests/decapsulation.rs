@@ -11,7 +11,12 @@ use super::{
     frames::{Checksum, Outer, pattern},
     ip,
 };
-use crate::{Breakout, classifiers::Classifiers, maps::Plain, observe};
+use crate::{
+    Breakout,
+    classifiers::{Classifiers, Table},
+    maps::Plain,
+    observe,
+};
 
 const VOICE: Teid = Teid(0x0100_0009);
 const UPLINK: Teid = Teid(0x0200_000a);
@@ -31,8 +36,8 @@ fn rig(through_kernel: bool) -> Rig {
     });
     rig.set(VOICE, Route::new(Action::Forward, 1, VOICE.0));
     let mut classifiers = Classifiers {
-        classifiers: rig.object.take("SGW_CLASSIFIERS").unwrap(),
-        filters: rig.object.take("SGW_FILTERS").unwrap(),
+        classifiers: Table::Bpf(rig.object.take("SGW_CLASSIFIERS").unwrap()),
+        filters: Table::Bpf(rig.object.take("SGW_FILTERS").unwrap()),
     };
     let voice = |network: &str| Filter {
         remote: network.parse().ok(),

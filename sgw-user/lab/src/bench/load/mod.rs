@@ -9,7 +9,6 @@ mod object;
 mod open;
 
 use std::{
-    io::IoSlice,
     iter,
     ops::Range,
     thread,
@@ -202,7 +201,6 @@ impl Generator {
                 entry.set(frames.saturating_sub(1));
             }
         }
-        let seeds: Vec<_> = seeds.iter().map(|seed| [IoSlice::new(seed)]).collect();
         let socket = &self.sockets[flow.direction.out()];
         let (sent, ()) = cpus::on_each(cpus, |_| socket.send(&seeds), || Ok(()))?;
         run.injected = sent.iter().sum();

@@ -1,7 +1,6 @@
 //! The open loop: packet sockets that send at a set rate.
 
 use std::{
-    io::IoSlice,
     os::fd::{AsRawFd, OwnedFd},
     sync::atomic::{AtomicBool, Ordering},
     thread,
@@ -12,12 +11,10 @@ use anyhow::{Context, Result};
 use nix::{
     errno::Errno,
     ifaddrs::getifaddrs,
-    sys::socket::{
-        AddressFamily, LinkAddr, MsgFlags, MultiHeaders, SockFlag, SockType, bind, sendmmsg,
-        setsockopt, socket, sockopt,
-    },
+    sys::socket::{AddressFamily, SockFlag, SockType, bind, setsockopt, socket, sockopt},
 };
 use sgw_common::load::Target;
+use sgw_datapath::mmsg::{self, Outgoing};
 
 use super::{Generator, MIX, Run, Shape};
 use crate::{Link, bench::cpus};
@@ -51,15 +48,28 @@ impl PacketSocket {
         opened.with_context(|| format!("cannot send frames on {}", link.name))
     }
 
-    /// Gives how many of the frames the device took.
-    pub fn send(&self, frames: &[[IoSlice<'_>; 1]]) -> Result<u64> {
-        let mut headers = MultiHeaders::<LinkAddr>::preallocate(frames.len(), None);
-        let (socket, to) = (self.0.as_raw_fd(), [None; BURST]);
-        match sendmmsg(socket, &mut headers, frames, to, [], MsgFlags::empty()) {
-            Ok(sent) => Ok(sent.count() as u64),
-            Err(Errno::ENOBUFS | Errno::EAGAIN | Errno::EINTR) => Ok(0),
-            Err(error) => Err(error).context("cannot send frames"),
+    /// Returns how many of the frames the device took.
+    pub fn send(&self, frames: &[Vec<u8>]) -> Result<u64> {
+        let mut sent = 0;
+        for batch in frames.chunks(mmsg::BATCH) {
+            let outgoing = batch.iter().map(|bytes| Outgoing {
+                bytes,
+                to: None,
+                tos: None,
+            });
+            let taken = match mmsg::send(&self.0, outgoing) {
+                Ok(taken) => taken,
+                Err(error) => match error.raw_os_error() {
+                    Some(libc::ENOBUFS | libc::EAGAIN | libc::EINTR) => 0,
+                    _ => return Err(error).context("cannot send frames"),
+                },
+            };
+            sent += taken as u64;
+            if taken < batch.len() {
+                break;
+            }
         }
+        Ok(sent)
     }
 }
 
@@ -142,8 +152,7 @@ impl Sender<'_> {
             for (frame, &target) in burst.iter_mut().zip(&mut targets) {
                 self.shape.address(frame, target);
             }
-            let burst: Vec<_> = burst.iter().map(|frame| [IoSlice::new(frame)]).collect();
-            sent += self.socket.send(&burst)?;
+            sent += self.socket.send(burst)?;
         }
         Ok(sent)
     }

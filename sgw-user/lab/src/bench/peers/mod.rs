@@ -14,7 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use hashbrown::HashMap;
 pub use messages::{UE_POOL, enb_fteid, pgw_teid};
 pub use mme::{Job, Outcome, Procedure};
@@ -22,12 +22,13 @@ use nix::{
     errno::Errno,
     poll::{PollFd, PollFlags, ppoll},
 };
+use sgw_datapath::mmsg::{Ancillary, Datagram, Inbox};
 use sgw_wire::{
     Teid, gtpu, gtpv2,
     gtpv2::{Imsi, Message, MessageType, Sequence},
     pmip,
 };
-use socket::{Inbox, Socket};
+use socket::Socket;
 
 use crate::{Netns, check_interrupt};
 
@@ -177,10 +178,21 @@ impl Peers {
         mut on_response: impl FnMut(&mut Self, &Message<'_>) -> Result<()>,
     ) -> Result<()> {
         self.flush()?;
-        let mut inbox = self.inbox.take().unwrap_or_default();
+        let mut inbox = self
+            .inbox
+            .take()
+            .unwrap_or_else(|| Inbox::new(Ancillary::None));
         for index in self.readable(timeout)? {
             let protocol = self.sockets[index].0;
-            for (datagram, sender) in inbox.read(&self.sockets[index].1)? {
+            inbox
+                .receive(&self.sockets[index].1)
+                .context("cannot read from the gateway")?;
+            for Datagram {
+                bytes: datagram,
+                from: sender,
+                ..
+            } in inbox.iter()
+            {
                 match protocol {
                     Protocol::User => self.answer_user_echo(index, datagram, sender),
                     Protocol::Pmip => self.answer_as_lma(index, datagram, sender),
