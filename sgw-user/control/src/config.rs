@@ -23,6 +23,8 @@ pub struct Config {
     /// How long the answer to a path switch waits for what the PGW says to a mere report, such as
     /// a new location. The switch itself never waits.
     pub report_wait: Duration,
+    /// Do not wait at all for a PGW that has let `report_wait` pass, until it answers again.
+    pub skip_lagging_pgws: bool,
     /// How often each peer that has sessions gets an Echo Request; `None` for never.
     pub echo_interval: Option<Duration>,
     /// Delete the sessions of a peer that has been silent this long; `None` keeps them.
@@ -55,7 +57,9 @@ impl Config {
             prefer_ipv6: false,
             t3: Duration::from_secs(2),
             n3: 3,
-            report_wait: Duration::from_millis(100),
+            // One retransmission fits in, and an MME keeps trying for longer.
+            report_wait: Duration::from_millis(2500),
+            skip_lagging_pgws: false,
             echo_interval: Some(Duration::from_secs(60)),
             path_failure_timeout: None,
             forwarding_timeout: Duration::from_secs(30),

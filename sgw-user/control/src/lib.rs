@@ -37,7 +37,10 @@ pub use stored::RECORD_VERSION;
 
 use self::{
     clock::Timer,
-    procedure::{cleanup, delete_session, echo, error_indication, forwarding, paging, restoration},
+    procedure::{
+        cleanup, delete_session, echo, error_indication, forwarding, late_response, paging,
+        path_failure, restoration,
+    },
     transaction::Path,
 };
 
@@ -80,6 +83,8 @@ pub struct Controller {
     transactions: transaction::Transactions,
     answers: transaction::response_cache::ResponseCache,
     cleanups: cleanup::Cleanups,
+    timed_out: late_response::TimedOut,
+    failed_paths: path_failure::FailedPaths,
     embedded: embedded::Embedded,
     internal: VecDeque<embedded::link::InternalMessage>,
     load: peer::load::Load,
@@ -104,6 +109,8 @@ impl Controller {
             transactions: Default::default(),
             answers: transaction::response_cache::ResponseCache::new(&config.limits),
             cleanups: Default::default(),
+            timed_out: Default::default(),
+            failed_paths: Default::default(),
             embedded: embedded::Embedded::new(&config, &start),
             internal: VecDeque::new(),
             load: Default::default(),
@@ -136,7 +143,9 @@ impl Controller {
     pub fn event(&mut self, now: Instant, event: Event) {
         self.clock.advance(now);
         self.step(None, |sgw| match event {
-            Event::Buffered(teid) => paging::buffered(sgw, teid),
+            Event::Buffered(first) => paging::buffered(sgw, first.tunnel, first.dscp),
+            Event::PathFailed(enodeb) => path_failure::failed(sgw, enodeb),
+            Event::PathRecovered(enodeb) => path_failure::recovered(sgw, enodeb),
             Event::ErrorIndication { local, remote } => {
                 error_indication::received(sgw, local, remote)
             }
@@ -149,7 +158,9 @@ impl Controller {
 
     /// When [`Self::tick`] is next due. During a mass clean-up that is at once.
     pub fn deadline(&self) -> Option<Instant> {
-        let busy = !self.node.sweeps.is_empty() || cleanup::is_due(self);
+        let busy = !self.node.sweeps.is_empty()
+            || cleanup::is_due(self)
+            || self.failed_paths.is_searching();
         let times = [
             self.clock.next(),
             self.answers.deadline(),
@@ -188,6 +199,7 @@ impl Controller {
             self.with_embedded(now, |embedded, link| embedded.tick(now, link));
         }
         restoration::sweep_slice(self);
+        path_failure::search_slice(self);
         cleanup::send_due(self);
         self.answers
             .expire(self.clock.now, &mut self.effects.records);

@@ -10,7 +10,7 @@ use std::{
 };
 
 use sgw_common::{Action, DropReason, Route};
-use sgw_tunnel::{Endpoint, Event};
+use sgw_tunnel::{Endpoint, Event, Side};
 use sgw_wire::{Teid, gtpu};
 
 use crate::{Shared, lock, maps::occupant, nat, peers::Entry};
@@ -20,6 +20,8 @@ pub const MAX_ERROR_INDICATIONS: usize = 4096;
 const FIRST_ECHO_AFTER: Duration = Duration::from_secs(5);
 const T3_RESPONSE: Duration = Duration::from_secs(3);
 const N3_REQUESTS: u8 = 3;
+/// How long an access peer whose path has failed is still asked after its last tunnel has gone.
+const UNUSED_PROBE_TIME: Duration = Duration::from_secs(60);
 const TICK: Duration = Duration::from_millis(250);
 
 /// The paths that the latest tunnels left when they began to buffer.
@@ -27,10 +29,9 @@ const TICK: Duration = Duration::from_millis(250);
 pub struct ReleasedPaths(VecDeque<(Teid, Endpoint)>);
 
 impl ReleasedPaths {
-    const MOST: usize = 1024;
+    const MOST: usize = 4096;
 
     pub fn note(&mut self, local: Teid, left: Endpoint) {
-        self.0.retain(|entry| entry.0 != local);
         self.0.truncate(Self::MOST - 1);
         self.0.push_front((local, left));
     }
@@ -121,13 +122,14 @@ fn send_echoes(shared: &Shared, sequence: &mut u16) {
         return;
     };
     let (now, mut peers) = (Instant::now(), lock(&shared.peers));
-    let in_use = peers
-        .iter_mut()
-        .map(|(_, peer)| peer)
-        .filter(|peer| peer.tunnels > 0 && peer.speaks_gtp);
-    let due: Vec<_> = in_use
-        .filter_map(|peer| echo_due(peer, now, interval))
-        .collect();
+    let (mut due, mut events) = (Vec::new(), Vec::new());
+    for (_, peer) in peers.iter_mut().filter(|(_, peer)| peer.speaks_gtp) {
+        if peer.tunnels > 0 || probe_unused(peer, now, &mut events) {
+            due.extend(echo_due(peer, now, interval, &mut events));
+        }
+    }
+    // Under the lock, so that a failure cannot be reported after the recovery that follows it.
+    events.into_iter().for_each(&shared.events);
     drop(peers);
     for (source, address) in due {
         *sequence = sequence.wrapping_add(1);
@@ -138,8 +140,29 @@ fn send_echoes(shared: &Shared, sequence: &mut u16) {
     }
 }
 
+/// Whether a peer without tunnels is still to be asked. The controller may keep tunnels away from
+/// a failed path, so it must hear soon when the path is back, or when nobody watches it any more.
+fn probe_unused(peer: &mut Entry, now: Instant, events: &mut Vec<Event>) -> bool {
+    if !peer.is_failed_access() {
+        return false;
+    } else if now >= peer.since + UNUSED_PROBE_TIME {
+        (peer.answers_echo, peer.echo) = (None, None);
+        events.push(Event::PathRecovered(peer.address));
+        return false;
+    }
+    if let Some((due, _)) = &mut peer.echo {
+        *due = (now + T3_RESPONSE).min(*due);
+    }
+    true
+}
+
 /// Our address and the peer's, if it is to be asked now.
-fn echo_due(peer: &mut Entry, now: Instant, interval: Duration) -> Option<(IpAddr, IpAddr)> {
+fn echo_due(
+    peer: &mut Entry,
+    now: Instant,
+    interval: Duration,
+    events: &mut Vec<Event>,
+) -> Option<(IpAddr, IpAddr)> {
     let (due, unanswered) = *peer
         .echo
         .get_or_insert((now + interval.min(FIRST_ECHO_AFTER), 0));
@@ -149,6 +172,9 @@ fn echo_due(peer: &mut Entry, now: Instant, interval: Duration) -> Option<(IpAdd
     if unanswered == N3_REQUESTS {
         if peer.answers_echo.replace(false) != Some(false) {
             tracing::warn!("the user-plane peer {} does not answer Echo", peer.address);
+        }
+        if peer.side == Side::Access && peer.tunnels > 0 {
+            events.push(Event::PathFailed(peer.address));
         }
         peer.echo = Some((now + interval, 0));
         return None;
@@ -162,6 +188,9 @@ pub fn echo_answered(shared: &Shared, address: IpAddr) {
     for index in peers.find(address) {
         if let (Some(peer), Some(interval)) = (peers.get_mut(index), shared.settings.echo_interval)
         {
+            if peer.is_failed_access() {
+                (shared.events)(Event::PathRecovered(address));
+            }
             if peer.answers_echo.replace(true) == Some(false) {
                 tracing::info!("the user-plane peer {address} answers Echo again");
             }

@@ -41,6 +41,13 @@ pub struct Entry {
     pub port_search: PortSearch,
 }
 
+impl Entry {
+    /// Whether the controller has been told that the path to this peer has failed.
+    pub fn is_failed_access(&self) -> bool {
+        self.side == Side::Access && self.answers_echo == Some(false)
+    }
+}
+
 /// An entry's index in the map is one more than its key here, since [`Peer::NONE`] is zero.
 pub struct Peers {
     /// The sides on which each tunnel has its own UDP source port.
@@ -111,7 +118,7 @@ impl Peers {
             if crowded { LINGER_WHEN_CROWDED } else { LINGER },
         );
         self.entries.retain(|_, entry| {
-            let stays = entry.tunnels > 0 || now < entry.since + linger;
+            let stays = entry.tunnels > 0 || now < entry.since + linger || entry.is_failed_access();
             if !stays {
                 self.indexes.remove(&(entry.address, entry.side));
             }

@@ -71,7 +71,7 @@ impl Settings {
             buffers: BufferLimits::default(),
             echo_interval: Some(Duration::from_secs(60)),
             error_indication_rate: 100,
-            late_error_indications: false,
+            late_error_indications: true,
             gre: false,
             breakout: None,
             log_packets: false,

@@ -55,6 +55,9 @@ impl Tunnels {
             Change::Remove(teid) => self.remove(teid),
             Change::DropBuffer(teid) => self.commands.push(Command::DropBuffer(teid)),
             Change::KeepBuffer(teid, time) => self.commands.push(Command::KeepBuffer(teid, time)),
+            Change::LimitBuffer(teid, packets) => {
+                self.commands.push(Command::LimitBuffer(teid, packets))
+            }
             Change::Inject(teid, packet) => self.commands.push(Command::Inject(teid, packet)),
             Change::RemoveClassifier(selector) => lock(&self.shared.classifiers).remove(selector),
             Change::SetClassifier(selector, classifier) => {

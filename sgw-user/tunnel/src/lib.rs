@@ -154,6 +154,9 @@ pub enum Change {
     DropBuffer(Teid),
     /// Keeps the tunnel's buffer this long from now, in place of the usual time limit.
     KeepBuffer(Teid, Duration),
+    /// Lets the tunnel's buffer grow until its UE has this many packets held, in place of the usual
+    /// limit. The newest packets beyond that are dropped.
+    LimitBuffer(Teid, u16),
     SetClassifier(Selector, Classifier),
     RemoveClassifier(Selector),
     /// Puts an IP packet of the gateway's own into a downlink tunnel, as if it had arrived there.
@@ -165,11 +168,31 @@ pub enum Change {
 pub enum Event {
     /// A packet came for a tunnel that buffers, and it is the first since the buffer was last
     /// drained, dropped or timed out.
-    Buffered(Teid),
+    Buffered(FirstPacket),
     /// The peer does not know `remote`, to which the tunnel `local` forwarded when it said so.
     ErrorIndication { local: Teid, remote: Endpoint },
-    /// The same of the path that `local` left when it began to buffer. It comes only if asked for.
+    /// The same of the path that `local` left when it began to buffer.
     LateErrorIndication { local: Teid, remote: Endpoint },
+    /// An access-side peer has left a round of Echo Requests unanswered.
+    PathFailed(IpAddr),
+    /// That peer answers again, or is no longer supervised.
+    PathRecovered(IpAddr),
     /// A Router Solicitation came up a tunnel that decapsulates or goes on in GRE.
     RouterSolicitation(Teid),
+}
+
+/// The packet with which a tunnel's buffer begins.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct FirstPacket {
+    /// Our TEID.
+    pub tunnel: Teid,
+    /// The DSCP in the user's packet, if that is IP.
+    pub dscp: Option<u8>,
+}
+
+impl From<Teid> for FirstPacket {
+    /// A packet that is not IP.
+    fn from(tunnel: Teid) -> Self {
+        Self { tunnel, dscp: None }
+    }
 }

@@ -13,7 +13,7 @@ use sgw_wire::gtpv2::{
     instance::{BEARER_CONTEXTS, LINKED_EBI, SENDER_FTEID, bearer_resource_command},
 };
 
-use super::{Continuation, EbiSet, Outcome, contexts, is, not_found, require};
+use super::{Continuation, EbiSet, Outcome, contexts, not_found, require};
 use crate::{
     Controller, Role,
     ie::relay,
@@ -74,7 +74,7 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     Ok(())
 }
 
-pub fn failed(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply: &Reply<'_>) {
+pub fn failed(sgw: &mut Controller, request: &Request<'_>, reply: &Reply<'_>) {
     if reply.is_accepted() {
         return sgw.refuse(request, Cause::INVALID_REPLY_FROM_REMOTE_PEER);
     }
@@ -85,16 +85,4 @@ pub fn failed(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply: &
             false => put_mandatory(out, request.header.kind, request.ies, reply.cause.cause),
         }
     });
-    // A dedicated bearer that neither end has any more would stay here for good (14.3.1).
-    if let Some(pdn) = ue
-        .pdn_mut(reply.from.pdn)
-        .filter(|_| request.header.kind == MessageType::DELETE_BEARER_COMMAND)
-    {
-        let unknown = |ebi| {
-            request.bearers(BEARER_CONTEXTS).any(|c| is(ebi)(&c))
-                && reply.bearer(is(ebi)).1.cause == Cause::CONTEXT_NOT_FOUND
-        };
-        pdn.bearers
-            .retain(|bearer| bearer.ebi == pdn.default_ebi || !unknown(bearer.ebi));
-    }
 }

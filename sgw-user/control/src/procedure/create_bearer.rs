@@ -18,12 +18,12 @@ use sgw_wire::{
 };
 use smallvec::SmallVec;
 
-use super::{Continuation, Outcome, delete_bearer, node_to_ask, not_found, overall, require};
+use super::{Continuation, Outcome, delete_bearer, isr, node_to_ask, not_found, overall, require};
 use crate::{
     Config, Controller,
     ie::{fteid, relay},
     peer::load,
-    session::{Access, AccessNode::*, Bearer, MAX_BEARERS, Ue},
+    session::{Access, AccessNode::*, Bearer, MAX_BEARERS, Pdn, Ue},
     transaction::{Outgoing, Reply, Request, Target},
 };
 
@@ -44,6 +44,7 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     let linked = request.mandatory::<Ebi>(LINKED_EBI)?;
     require(request.ies, &[IeType::BEARER_CONTEXT])?;
     let (teid, held, to) = (ue.teid, ue.bearers().count(), node_to_ask(sgw, ue)?);
+    let must_page = isr::must_page(sgw, ue, request.header.teid);
     let pdn = ue
         .pdn_mut(request.header.teid)
         .filter(|pdn| pdn.default_ebi == linked)
@@ -56,6 +57,11 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     load::enough(held + wanted.len() <= MAX_BEARERS)?;
     sgw.room_for_bearers(wanted.len(), 0)?;
     sgw.room_to_wait()?;
+    let arps = wanted.iter().map(|(qos, _)| qos.arp);
+    if let Some(arp) = arps.min_by_key(|arp| arp.priority()).filter(|_| must_page) {
+        isr::hold(sgw, request, ue, linked, arp);
+        return Ok(());
+    }
 
     let first = pdn.bearers.len();
     for (qos, pgw) in wanted {
@@ -67,6 +73,7 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
         pdn.bearers.push(bearer);
     }
     pdn.keep_pgw_set(request.ies);
+    pdn.kept.forget_actions(request.ies);
     let reserved = &pdn.bearers[first..];
     let outgoing = request_to_node(sgw, request, to, reserved);
     let reserved = reserved.iter().map(|bearer| bearer.uplink).collect();
@@ -79,7 +86,7 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     Ok(())
 }
 
-/// A new bearer's QoS and, unless an anchor asks for it, the PGW's end.
+/// A new bearer's QoS and, unless the PGW is embedded, the PGW's end.
 fn read_bearer(
     config: &Config,
     context: Ies<'_>,
@@ -136,6 +143,10 @@ pub fn response(
             .bearer(|context| own.is_some_and(|own| std::ptr::eq(own.bytes(), context.bytes())));
         if cause.cause.is_accepted() {
             cause = name(sgw, ue, uplink, context).err().unwrap_or(cause);
+            // The MME has made a bearer that we cannot use.
+            if let Some(ebi) = context.get(0).filter(|&ebi| ue.is_free(ebi) && ue.exists()) {
+                delete_bearer::tell_dedicated(sgw, ue.teid, reply.from, ebi);
+            }
         }
         if !cause.cause.is_accepted() {
             ue.remove_bearers(|bearer| bearer.uplink == uplink);
@@ -189,21 +200,35 @@ fn context_of<'a>(reply: &Reply<'a>, place: usize, uplink: Teid) -> Option<Ies<'
 /// Gives a reserved bearer its EBI and its way to the UE.
 fn name(sgw: &mut Controller, ue: &mut Ue, uplink: Teid, context: Ies<'_>) -> Outcome {
     let invalid = Cause::INVALID_REPLY_FROM_REMOTE_PEER;
-    ue.live_pdns()
-        .flat_map(|pdn| &pdn.bearers)
-        .find(|bearer| bearer.uplink == uplink)
-        .ok_or(not_found())?;
+    let has_bearer = |pdn: &&Pdn| pdn.bearers.iter().any(|bearer| bearer.uplink == uplink);
+    let connection = ue.live_pdns().find(has_bearer).ok_or(not_found())?.teid;
     let is_free =
         |&ebi: &Ebi| ebi != Bearer::UNNAMED && ue.live_pdns().all(|pdn| pdn.default_ebi != ebi);
     let ebi = context.get(0).filter(is_free).ok_or(invalid)?;
     let access: Access = sgw.config.access(context, PEERS).map_err(|_| invalid)?;
     // The MME hands out EBIs, so an older bearer with this one is gone there.
-    delete_bearer::displace(sgw, ue, |bearer| bearer.ebi == ebi);
-    let bearer = ue
-        .bearers_mut()
-        .find(|bearer| bearer.uplink == uplink)
-        .ok_or(not_found())?;
-    bearer.ebi = ebi;
-    bearer.set_access(access);
+    let sees_collision = |pdn: &Pdn| pdn.teid == connection;
+    delete_bearer::displace(sgw, ue, |bearer| bearer.ebi == ebi, sees_collision);
+    let listed = take_listing(ue, uplink, ebi);
+    let bearer = (ue.bearers_mut().find(|bearer| bearer.uplink == uplink)).ok_or(not_found())?;
+    // If a Modify Bearer has overtaken this response, the UE may have left the eNodeB in it.
+    let is_newer =
+        |listed: &Access| *listed != Access::Idle && listed.address() != access.address();
+    (bearer.ebi, bearer.listed_as) = (ebi, None);
+    bearer.set_access(listed.filter(is_newer).unwrap_or(access));
     Ok(())
+}
+
+/// The access that a Modify Bearer gave for `ebi`, which the bearer `uplink` is about to get. That
+/// request could not tell unnamed bearers apart, so another one may have got it, and they swap.
+fn take_listing(ue: &mut Ue, uplink: Teid, ebi: Ebi) -> Option<Access> {
+    let own = ue.bearers().find(|bearer| bearer.uplink == uplink)?;
+    let own = (own.listed_as, own.access);
+    let holder = ue
+        .bearers_mut()
+        .find(|bearer| bearer.listed_as == Some(ebi))?;
+    let listed = holder.access;
+    holder.listed_as = own.0;
+    holder.set_access(own.1);
+    Some(listed)
 }

@@ -6,16 +6,17 @@
 //! ```
 
 use sgw_tunnel::Endpoint;
+use sgw_wire::Teid;
 use sgw_wire::gtpv2::{
-    Builder, Cause, CauseIe, Ebi, Flag, Fteid, IeType, InterfaceType, MessageType, Recovery,
+    Builder, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, InterfaceType, MessageType, Recovery,
     instance::{
         LINKED_EBI, SENDER_FTEID, create_session_request as req, create_session_response as rsp,
     },
 };
 
 use super::{
-    Continuation, Outcome, contexts, delete_bearer, delete_session, is, mobility, not_found,
-    overall, relocation, session_request,
+    Continuation, Outcome, cleanup, contexts, delete_bearer, delete_session, is, mobility,
+    not_found, overall, relocation, session_request,
     session_request::{OURS, Replaced, SessionRequest},
 };
 use crate::{
@@ -23,7 +24,7 @@ use crate::{
     ie::relay,
     peer::load,
     session::{Access, Name, Pdn, PdnState, Ue, table::UeId},
-    transaction::{Outgoing, Reply, Request},
+    transaction::{Outgoing, Reply, Request, Target},
 };
 
 /// With TEID 0: the sender knows of no context for the UE here.
@@ -82,7 +83,8 @@ pub fn further(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     replace_in(sgw, &older, &asked);
     sgw.subject.note(ue, &mut sgw.effects);
     replace(sgw, ue, &asked, takes_default);
-    delete_bearer::displace(sgw, ue, |bearer| asked.ebis.has(bearer.ebi));
+    let same_pgw = |pdn: &Pdn| pdn.pgw.address == asked.pgw.address;
+    delete_bearer::displace(sgw, ue, |bearer| asked.ebis.has(bearer.ebi), same_pgw);
     connect(sgw, request, ue, &asked);
     Ok(())
 }
@@ -179,11 +181,7 @@ fn request_to_pgw(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> Out
 }
 
 pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply: &Reply<'_>) {
-    // Open5GS gives its F-TEID at instance 1 alone, as the table has it; others at 0.
-    let fteid = reply
-        .get::<Fteid>(rsp::PGW_FTEID)
-        .or(reply.get(SENDER_FTEID))
-        .filter(|_| reply.is_accepted());
+    let fteid = pgw_fteid(reply.ies).filter(|_| reply.is_accepted());
     let pgw = fteid.and_then(|fteid| match reply.from.path.address() {
         source @ Some(_) => sgw.config.control_endpoint(fteid, Role::Pgw, source),
         None => Some(Endpoint {
@@ -206,6 +204,18 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
                     .put_some(rsp::PGW_FTEID, fteid);
                 write_created(out, config, request, pdn, reply);
             });
+            // The PGW has made these, but gave no F-TEID that we can use.
+            for (ebi, _) in contexts(reply.ies, rsp::CREATED) {
+                let is_asked = request
+                    .bearers(req::TO_BE_CREATED)
+                    .any(|asked| is(ebi)(&asked));
+                if is_asked
+                    && pdn.bearer(ebi).is_none()
+                    && reply.bearer(is(ebi)).1.cause.is_accepted()
+                {
+                    delete_bearer::command_pgw(sgw, teid, pdn, ebi);
+                }
+            }
         }),
         None => Err(not_found()),
     };
@@ -215,9 +225,9 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
         .or(contexts(request.ies, req::TO_BE_CREATED)
             .next()
             .map(|(ebi, _)| ebi));
-    if let (Some(pgw), Some(ebi), Some(_)) = (pgw, default_ebi, reply.from.path.address()) {
-        let outgoing = delete_session::of_our_own(sgw, pgw, reply.from.pdn, ebi);
-        sgw.tell(teid, outgoing);
+    // Only the PGW's own refusal shows that it has made no session.
+    if let Some(ebi) = default_ebi.filter(|_| !reply.cause.remote) {
+        delete_unwanted(sgw, teid, reply.from, reply.ies, ebi);
     }
     ue.remove_pdn(reply.from.pdn);
     sgw.answer(request, cause, |out, _| {
@@ -225,6 +235,28 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
             relay::to_node(out, reply.ies, &[]);
         }
     });
+}
+
+/// Open5GS gives its F-TEID at instance 1 alone, as the table has it; others at 0.
+fn pgw_fteid(response: Ies<'_>) -> Option<Fteid> {
+    (response.get(rsp::PGW_FTEID)).or(response.get(SENDER_FTEID))
+}
+
+/// Has a PGW delete the session of its Create Session Response, which we do not keep. If the
+/// F-TEID there has no usable address, the request goes to the address that answered.
+pub fn delete_unwanted(sgw: &mut Controller, ue: Teid, asked: Target, response: Ies<'_>, ebi: Ebi) {
+    let Some((fteid, address)) = pgw_fteid(response).zip(asked.path.address()) else {
+        return;
+    };
+    let teid = fteid.teid;
+    let pgw = (sgw.config.control_endpoint(fteid, Role::Pgw, Some(address)))
+        .unwrap_or(Endpoint { address, teid });
+    if sgw.room_to_wait().is_ok() {
+        let outgoing = delete_session::of_our_own(sgw, pgw, asked.pdn, ebi);
+        sgw.tell(ue, outgoing);
+    } else {
+        cleanup::queue(sgw, Role::Pgw, pgw, asked.pdn, ebi);
+    }
 }
 
 fn bearer_cause(config: &Config, pdn: &Pdn, reply: &Reply<'_>, ebi: Ebi) -> CauseIe {

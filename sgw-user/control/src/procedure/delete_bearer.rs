@@ -10,17 +10,19 @@ use sgw_wire::{
     Teid,
     gtpv2::{
         Cause, CauseIe, Ebi, IeType, MessageType,
-        instance::{BEARER_CONTEXTS, LINKED_EBI, delete_bearer_request as req},
+        instance::{BEARER_CONTEXTS, LINKED_EBI, SENDER_FTEID, delete_bearer_request as req},
     },
 };
 use smallvec::SmallVec;
 
-use super::{Continuation, Outcome, contexts, is, node_to_ask, not_found, overall};
+use super::{
+    Continuation, Outcome, cleanup, contexts, failure, is, node_to_ask, not_found, overall,
+};
 use crate::{
     Controller, Role,
     ie::relay,
-    session::{Bearer, MAX_BEARERS, Ue},
-    transaction::{OutgoingList, Reply, Request},
+    session::{Bearer, MAX_BEARERS, Pdn, PdnState, Ue},
+    transaction::{OutgoingList, Reply, Request, Target},
 };
 
 /// The dedicated bearers that a request lists.
@@ -88,7 +90,7 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     Ok(())
 }
 
-/// A bearer stays only if the MME refuses to let it go, as it does during a handover.
+/// A bearer stays only after a temporary cause, such as the MME gives during a handover.
 pub fn response(
     sgw: &mut Controller,
     request: &Request<'_>,
@@ -129,32 +131,52 @@ pub fn response(
             }
         },
     );
-    let refused = |cause: CauseIe| {
-        cause.remote && !cause.cause.is_accepted() && cause.cause != Cause::CONTEXT_NOT_FOUND
-    };
     ue.remove_bearers(|bearer| {
-        doomed.contains(&bearer.uplink) && !refused(reply.bearer(is(bearer.ebi)).1)
+        let (_, cause) = reply.bearer(is(bearer.ebi));
+        doomed.contains(&bearer.uplink) && !failure::postpones_deletion(cause.cause)
     });
 }
 
-/// Tells nodes of a bearer that we delete: a default bearer at `LINKED_EBI`, a dedicated one at
-/// `EPS_BEARER_IDS`.
+/// Tells MMEs and SGSNs that we delete this bearer of `pdn`.
 pub fn tell(
     sgw: &mut Controller,
     ue: Teid,
     nodes: impl Iterator<Item = (Role, Endpoint)>,
-    instance: u8,
+    pdn: &Pdn,
     ebi: Ebi,
 ) {
     for (role, node) in nodes {
-        let outgoing = sgw.build_request(
-            sgw.to_node(role, node),
-            MessageType::DELETE_BEARER_REQUEST,
-            None,
-            |out, _| _ = out.put(instance, ebi),
-        );
-        sgw.tell(ue, outgoing);
+        let to = sgw.to_node(role, node);
+        if ebi != pdn.default_ebi {
+            tell_dedicated(sgw, ue, to, ebi);
+        } else if sgw.room_to_wait().is_ok() {
+            send(sgw, ue, to, LINKED_EBI, ebi);
+        } else {
+            cleanup::queue(sgw, role, node, ue, ebi);
+        }
     }
+}
+
+/// Tells an MME or SGSN of a dedicated bearer that it has and we do not keep.
+pub fn tell_dedicated(sgw: &mut Controller, ue: Teid, to: Target, ebi: Ebi) {
+    send(sgw, ue, to, req::EPS_BEARER_IDS, ebi);
+}
+
+fn send(sgw: &mut Controller, ue: Teid, to: Target, instance: u8, ebi: Ebi) {
+    let kind = MessageType::DELETE_BEARER_REQUEST;
+    let outgoing = sgw.build_request(to, kind, None, |out, _| _ = out.put(instance, ebi));
+    sgw.tell(ue, outgoing);
+}
+
+/// Has the PGW delete a dedicated bearer that we do not keep. Its Delete Bearer Request will get
+/// Context Not Found.
+pub fn command_pgw(sgw: &mut Controller, ue: Teid, pdn: &Pdn, ebi: Ebi) {
+    let (to, kind) = (sgw.to_pgw(pdn), MessageType::DELETE_BEARER_COMMAND);
+    let outgoing = sgw.build_request(to, kind, None, |out, config| {
+        out.bearer(BEARER_CONTEXTS, |out| _ = out.put(0, ebi));
+        out.put(SENDER_FTEID, config.s5_fteid(pdn));
+    });
+    sgw.tell(ue, outgoing);
 }
 
 /// Has the other node of an ISR pair let go of the UE (TS 23.401 5.3.3.1).
@@ -176,20 +198,19 @@ pub fn end_isr(sgw: &mut Controller, ue: &Ue, role: Role) {
     sgw.tell(ue.teid, outgoing);
 }
 
-/// Deletes bearers whose EBI the MME has given to another. A PGW sees the same collision; an
-/// anchor must be told.
-pub fn displace(sgw: &mut Controller, ue: &mut Ue, is_displaced: impl Fn(&Bearer) -> bool) {
-    for pdn in ue.live_pdns().filter(|pdn| pdn.anchor.is_some()) {
+/// Deletes bearers whose EBI the MME has given to another bearer. Their PGW is told, unless it
+/// `sees_collision` by itself, which an embedded one never does.
+pub fn displace(
+    sgw: &mut Controller,
+    ue: &mut Ue,
+    is_displaced: impl Fn(&Bearer) -> bool,
+    sees_collision: impl Fn(&Pdn) -> bool,
+) {
+    let must_be_told =
+        |pdn: &&Pdn| pdn.anchor.is_some() || pdn.state != PdnState::Adopted && !sees_collision(pdn);
+    for pdn in ue.live_pdns().filter(must_be_told) {
         for bearer in pdn.bearers.iter().filter(|bearer| is_displaced(bearer)) {
-            let outgoing = sgw.build_request(
-                sgw.to_pgw(pdn),
-                MessageType::DELETE_BEARER_COMMAND,
-                None,
-                |out, _| {
-                    out.bearer(BEARER_CONTEXTS, |out| _ = out.put(0, bearer.ebi));
-                },
-            );
-            sgw.tell(ue.teid, outgoing);
+            command_pgw(sgw, ue.teid, pdn, bearer.ebi);
         }
     }
     ue.remove_bearers(is_displaced);

@@ -14,7 +14,7 @@ use sgw_wire::{
     },
 };
 
-use super::{Continuation, Outcome, delete_bearer, not_found};
+use super::{Continuation, Outcome, cleanup, delete_bearer, not_found};
 use crate::{
     Controller, Role,
     ie::{fteid, relay},
@@ -90,7 +90,8 @@ fn await_other_node(
     }
 }
 
-/// The other node has not asked, so this was a PDN disconnection of which it knows nothing.
+/// Deletes the connections that one node of an ISR pair has released and the other has not. That
+/// was a PDN disconnection, of which the other node knows nothing.
 pub fn expire(sgw: &mut Controller, ue: &mut Ue) {
     let now = sgw.clock.now;
     let is_due = |pdn: &Pdn| {
@@ -105,13 +106,16 @@ pub fn expire(sgw: &mut Controller, ue: &mut Ue) {
         let others = ue
             .nodes()
             .filter(|&(role, _)| pdn.released.is_none_or(|released| released.by != role));
-        delete_bearer::tell(sgw, ue.teid, others, LINKED_EBI, pdn.default_ebi);
+        delete_bearer::tell(sgw, ue.teid, others, pdn, pdn.default_ebi);
     }
     ue.pdns.retain(|pdn| !is_due(pdn));
 }
 
-/// Has the PGW, or the anchor, delete a connection that we are about to drop.
+/// Has the PGW delete a connection that we are about to drop.
 pub fn tell_pgw(sgw: &mut Controller, ue: Teid, pdn: &Pdn) {
+    if pdn.anchor.is_none() && sgw.room_to_wait().is_err() {
+        return cleanup::queue(sgw, Role::Pgw, pdn.pgw, pdn.teid, pdn.default_ebi);
+    }
     let outgoing = sgw.build_request(
         sgw.to_pgw(pdn),
         MessageType::DELETE_SESSION_REQUEST,
@@ -124,7 +128,7 @@ pub fn tell_pgw(sgw: &mut Controller, ue: Teid, pdn: &Pdn) {
     sgw.tell(ue, outgoing);
 }
 
-/// A Sender F-TEID must be the last that we were given, lest a node that the UE has left detach it.
+/// Refuses a Sender F-TEID other than the serving node's, so that an old MME cannot detach the UE.
 pub fn check_sender(request: &Request<'_>, ue: &Ue) -> Outcome {
     let is_known = |sender: Fteid| {
         ue.nodes().any(|(_, node)| {
@@ -236,7 +240,7 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, replie
     }
 }
 
-/// Our own request for a connection that we knew as `own`, and that would hang at its PGW.
+/// A Delete Session Request for a connection that we no longer have. `own` was our TEID for it.
 pub fn of_our_own(sgw: &mut Controller, pgw: Endpoint, own: Teid, ebi: Ebi) -> Outgoing {
     sgw.build_request(
         sgw.to_node(Role::Pgw, pgw),

@@ -13,7 +13,9 @@ use crate::{
 };
 
 fn introduce(out: &mut Builder<'_>, restart_counter: u8) {
-    let features = NodeFeatures(NodeFeatures::PRN | NodeFeatures::MABR | NodeFeatures::ETH);
+    let features = NodeFeatures(
+        NodeFeatures::PRN | NodeFeatures::MABR | NodeFeatures::CIOT | NodeFeatures::ETH,
+    );
     out.put(0, Recovery(restart_counter)).put(0, features);
 }
 

@@ -1,91 +1,81 @@
 //! A user-plane peer has lost a tunnel (TS 23.007 21.7).
+//!
+//! Bearers whose access side is lost go idle, and the MME is asked to set them up again. Those
+//! that the PGW has lost are deleted. `failure` says which bearers.
 
-use sgw_tunnel::Endpoint;
-use sgw_wire::{
-    Teid,
-    gtpv2::{
-        Cause,
-        instance::{LINKED_EBI, delete_bearer_request::EPS_BEARER_IDS},
-    },
+use sgw_tunnel::{Endpoint, Side};
+use sgw_wire::{Teid, gtpv2::Cause};
+
+use super::{
+    failure::{self, Informed, Scope},
+    paging,
 };
-
-use super::{delete_bearer, paging};
 use crate::{
     Controller,
-    session::{Access, Bearer, Ue},
+    session::{Access, Bearer, Pdn, Ue},
 };
 
-/// One for a path that the tunnel has left since, or for forwarding, changes nothing.
+/// The peer at `remote` does not know the tunnel to which our tunnel `local` forwards. An Error
+/// Indication for a path that the bearer has left since, or for a forwarding tunnel, is ignored.
 pub fn received(sgw: &mut Controller, local: Teid, remote: Endpoint) {
     let Some(id) = sgw.find_tunnel(local) else {
         return;
     };
-    let is_it = |b: &&Bearer| {
-        (b.downlink, b.access.endpoint()) == (local, Some(remote))
-            || (b.uplink, b.pgw) == (local, Some(remote))
+    let uses_path = |bearer: &Bearer| {
+        (bearer.downlink, bearer.access.endpoint()) == (local, Some(remote))
+            || (bearer.uplink, bearer.pgw) == (local, Some(remote))
     };
-    let bearer = sgw
-        .sessions
-        .get(id)
-        .and_then(|ue| ue.live_pdns().flat_map(|pdn| &pdn.bearers).find(is_it));
-    let Some(bearer) = bearer
-        .filter(|bearer| bearer.ebi != Bearer::UNNAMED)
-        .cloned()
+    let Some((ue, (pdn, bearer))) =
+        (sgw.sessions.get(id)).and_then(|ue| Some((ue, find(ue, uses_path)?)))
     else {
         return;
     };
+    let from = if bearer.downlink == local {
+        Side::Access
+    } else {
+        Side::Core
+    };
+    let scope = failure::of_error_indication(&sgw.transactions, ue, pdn, bearer, from);
+    if scope == Scope::Nothing {
+        return;
+    }
+    let failed = pdn.teid;
     sgw.statistics.counters.error_indications += 1;
     sgw.with_ue(id, |sgw, ue| {
         sgw.warn("Error Indication", remote.address);
-        if bearer.downlink == local {
-            from_access(sgw, ue, &bearer)
-        } else {
-            from_pgw(sgw, ue, &bearer)
+        if from == Side::Core {
+            return failure::delete(sgw, ue, failed, scope, Informed::default());
         }
+        // The UE's bearers at another eNodeB are not this one's to lose.
+        ue.release_access(remote.address, |pdn, bearer| {
+            scope.covers(failed, pdn, bearer)
+        });
+        paging::access_lost(sgw, ue, local, Cause::ERROR_INDICATION_RECEIVED);
     });
 }
 
-/// One for the path that an idle bearer last had: the UE is paged, unless it is already.
+/// An Error Indication for the path that an idle bearer last had. A packet was lost there, so the
+/// UE is paged.
 pub fn late(sgw: &mut Controller, downlink: Teid, remote: Endpoint) {
     let Some(id) = sgw.find_tunnel(downlink) else {
         return;
     };
     sgw.with_ue(id, |sgw, ue| {
-        let is_it = |bearer: &&Bearer| bearer.downlink == downlink && bearer.access == Access::Idle;
-        let bearer = ue.live_pdns().flat_map(|pdn| &pdn.bearers).find(is_it);
-        if let Some(&Bearer { ebi, arp, .. }) = bearer.filter(|_| ue.paging.is_none()) {
+        let is_idle =
+            |bearer: &Bearer| (bearer.downlink, bearer.access) == (downlink, Access::Idle);
+        let matters = find(ue, is_idle).is_some_and(|(pdn, bearer)| {
+            failure::of_error_indication(&sgw.transactions, ue, pdn, bearer, Side::Access)
+                != Scope::Nothing
+        });
+        if matters && ue.paging.is_none() {
             sgw.statistics.counters.error_indications += 1;
             sgw.warn("late Error Indication", remote.address);
-            paging::notify(sgw, ue, ebi, arp, Some(Cause::ERROR_INDICATION_RECEIVED));
+            paging::packet_lost(ue, downlink, sgw.clock.now);
         }
     });
 }
 
-/// Releases the access bearers, and has the MME set them up again.
-fn from_access(sgw: &mut Controller, ue: &mut Ue, lost: &Bearer) {
-    for bearer in ue
-        .bearers_mut()
-        .filter(|bearer| bearer.access != Access::Rejected)
-    {
-        bearer.set_access(Access::Idle);
-    }
-    paging::notify(
-        sgw,
-        ue,
-        lost.ebi,
-        lost.arp,
-        Some(Cause::ERROR_INDICATION_RECEIVED),
-    );
-}
-
-/// Deletes the bearer, or with a default bearer the connection, and tells the MME.
-fn from_pgw(sgw: &mut Controller, ue: &mut Ue, lost: &Bearer) {
-    let is_default = ue.live_pdns().any(|pdn| pdn.default_ebi == lost.ebi);
-    let instance = if is_default {
-        LINKED_EBI
-    } else {
-        EPS_BEARER_IDS
-    };
-    delete_bearer::tell(sgw, ue.teid, ue.nodes(), instance, lost.ebi);
-    ue.remove_bearers(|bearer| bearer.uplink == lost.uplink);
+fn find(ue: &Ue, matches: impl Fn(&Bearer) -> bool) -> Option<(&Pdn, &Bearer)> {
+    ue.live_pdns()
+        .find_map(|pdn| Some((pdn, pdn.bearers.iter().find(|bearer| matches(bearer))?)))
 }

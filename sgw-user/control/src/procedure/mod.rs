@@ -9,11 +9,15 @@ mod delete_bearer;
 pub mod delete_session;
 pub mod echo;
 pub mod error_indication;
+mod failure;
 pub mod forwarding;
+mod isr;
+pub mod late_response;
 mod mobility;
 pub mod modify_bearer;
 mod notification;
 pub mod paging;
+pub mod path_failure;
 mod release_access;
 mod relocation;
 pub mod restoration;
@@ -33,7 +37,9 @@ use crate::{
     Controller, Role,
     clock::Time,
     session::{Bearer, Ue},
-    transaction::{Incoming, Outgoing, Pending, Reply, Request, Target, sender::stated_role},
+    transaction::{
+        Incoming, Outgoing, OutgoingState, Pending, Reply, Request, Target, sender::stated_role,
+    },
 };
 
 /// An error is the cause with which the request is refused.
@@ -96,69 +102,109 @@ pub enum Continuation {
     Nothing,
     Echo,
     Cleanup,
-    Page { round: Time },
+    Page {
+        round: Time,
+    },
     CreateSession,
     Relocation,
-    ModifyBearer { moves: Vec<modify_bearer::Move> },
+    ModifyBearer {
+        moves: Vec<modify_bearer::Move>,
+    },
     DeleteSession,
-    CreateBearer { reserved: Vec<Teid> },
+    CreateBearer {
+        reserved: Vec<Teid>,
+    },
     UpdateBearer,
-    DeleteBearer { doomed: Vec<Teid> },
+    DeleteBearer {
+        doomed: Vec<Teid>,
+    },
     Command,
     Notification,
+    /// A PGW's request waits for paging under ISR. We have sent no request of our own for it.
+    AwaitUe,
 }
 
-/// Goes on with the legs that have ended. A UE that has gone meanwhile is an empty one.
+/// Goes on with the requests that have ended. A UE that has gone meanwhile is an empty one.
 pub fn resume(sgw: &mut Controller, pending: &Pending) {
-    let ended = pending
-        .requests
-        .iter()
-        .filter(|outgoing| !outgoing.is_open());
+    if matches!(pending.continuation, Continuation::Nothing) {
+        return;
+    }
+    match sgw.find(pending.ue) {
+        Some(id) => sgw.with_ue(id, |sgw, ue| resume_on(sgw, ue, pending)),
+        None => resume_on(sgw, &mut Ue::default(), pending),
+    }
+}
+
+fn resume_on(sgw: &mut Controller, ue: &mut Ue, pending: &Pending) {
+    use Continuation as Next;
+    let ended = (pending.requests.iter()).filter(|outgoing| !outgoing.is_open());
     let replies: SmallVec<[Reply<'_>; 2]> = ended.map(Outgoing::reply).collect();
     let request = pending.incoming.as_ref().and_then(Incoming::request);
-    let run =
-        |sgw: &mut Controller, ue: &mut Ue| match (&pending.continuation, &request, &replies[..]) {
-            (Continuation::Echo, _, [reply]) => echo::response(sgw, reply),
-            (Continuation::Cleanup, _, [reply]) => cleanup::answered(sgw, reply),
-            (Continuation::Page { round }, _, [reply]) => {
-                paging::acknowledged(sgw, ue, *round, reply)
-            }
-            (Continuation::CreateSession, Some(request), [reply]) => {
-                create_session::response(sgw, request, ue, reply)
-            }
-            (Continuation::Relocation, Some(request), [reply]) => {
-                relocation::response(sgw, request, ue, reply)
-            }
-            (Continuation::ModifyBearer { moves }, Some(request), replies) => {
-                modify_bearer::response(sgw, request, ue, moves, replies)
-            }
-            (Continuation::DeleteSession, Some(request), replies) => {
-                delete_session::response(sgw, request, ue, replies)
-            }
-            (Continuation::CreateBearer { reserved }, Some(request), [reply]) => {
-                create_bearer::response(sgw, request, ue, reserved, reply)
-            }
-            (Continuation::UpdateBearer, Some(request), [reply]) => {
-                update_bearer::response(sgw, request, ue, reply)
-            }
-            (Continuation::DeleteBearer { doomed }, Some(request), [reply, ..]) => {
-                delete_bearer::response(sgw, request, ue, doomed, reply)
-            }
-            (Continuation::Command, Some(request), [reply]) => {
-                command::failed(sgw, request, ue, reply)
-            }
-            (Continuation::Notification, Some(request), replies) => {
-                notification::response(sgw, request, ue, replies)
-            }
-            _ => {}
-        };
-    match sgw
-        .find(pending.ue)
-        .filter(|_| !matches!(pending.continuation, Continuation::Nothing))
+    if let (Next::CreateSession | Next::CreateBearer { .. }, [outgoing]) =
+        (&pending.continuation, &pending.requests[..])
+        && outgoing.state == OutgoingState::Failed(Cause::REMOTE_PEER_NOT_RESPONDING)
     {
-        Some(id) => sgw.with_ue(id, run),
-        None => run(sgw, &mut Ue::default()),
+        late_response::remember(sgw, ue, outgoing);
     }
+    match (&pending.continuation, &request, &replies[..]) {
+        (Next::Echo, _, [reply]) => echo::response(sgw, reply),
+        (Next::Cleanup, _, [reply]) => cleanup::answered(sgw, reply),
+        (Next::Page { round }, _, [reply]) => paging::acknowledged(sgw, ue, *round, reply),
+        (Next::AwaitUe, Some(request), _) => isr::refuse(sgw, request, ue),
+        (Next::CreateSession, Some(request), [reply]) => {
+            create_session::response(sgw, request, ue, reply)
+        }
+        (Next::Relocation, Some(request), [reply]) => relocation::response(sgw, request, ue, reply),
+        (Next::DeleteSession, Some(request), replies) => {
+            delete_session::response(sgw, request, ue, replies)
+        }
+        (Next::ModifyBearer { moves }, Some(request), replies) => {
+            modify_bearer::response(sgw, request, ue, moves, replies)
+        }
+        (Next::ModifyBearer { .. }, None, replies) => {
+            modify_bearer::late_response(sgw, ue, replies)
+        }
+        (Next::Command, Some(request), [reply]) => command::failed(sgw, request, reply),
+        (Next::Notification, Some(request), replies) => {
+            notification::response(sgw, request, ue, replies)
+        }
+        (continuation, Some(request), replies) => {
+            answer_pgw(sgw, ue, continuation, *request, replies)
+        }
+        _ => {}
+    }
+    if let Next::ModifyBearer { .. } | Next::Command | Next::Notification = pending.continuation {
+        failure::after_pgw_responses(sgw, ue, request.as_ref(), &replies);
+    }
+}
+
+/// Ends a PGW's Create, Update or Delete Bearer Request. With ISR, both nodes may have replied.
+fn answer_pgw(
+    sgw: &mut Controller,
+    ue: &mut Ue,
+    continuation: &Continuation,
+    mut request: Request<'_>,
+    replies: &[Reply<'_>],
+) {
+    let Some(mut reply) = replies.iter().copied().min_by_key(Reply::is_teid_unknown) else {
+        return;
+    };
+    failure::screen(ue, &request, &mut reply);
+    if reply.is_teid_unknown() {
+        // Header TEID 0 tells the PGW that the UE is unknown, and not just a bearer (8.4).
+        request.origin.teid = Teid(0);
+    }
+    match continuation {
+        Continuation::CreateBearer { reserved } => {
+            create_bearer::response(sgw, &request, ue, reserved, &reply)
+        }
+        Continuation::UpdateBearer => update_bearer::response(sgw, &request, ue, &reply),
+        Continuation::DeleteBearer { doomed } => {
+            delete_bearer::response(sgw, &request, ue, doomed, &reply)
+        }
+        _ => return,
+    }
+    failure::after_node_response(sgw, ue, &request, &reply);
 }
 
 /// Whether its requests are still worth sending again.
@@ -184,9 +230,16 @@ fn require(ies: Ies<'_>, kinds: &[IeType]) -> Outcome {
     }
 }
 
-/// The bearers that one message has named so far.
-#[derive(Default, Clone, Copy)]
+/// Some of a UE's bearers.
+#[derive(Default, Clone, Copy, PartialEq, Eq)]
 struct EbiSet(u16);
+
+impl FromIterator<Ebi> for EbiSet {
+    fn from_iter<T: IntoIterator<Item = Ebi>>(ebis: T) -> Self {
+        let named = ebis.into_iter().filter(|&ebi| ebi != Bearer::UNNAMED);
+        Self(named.fold(0, |set, ebi| set | 1 << ebi.0))
+    }
+}
 
 impl EbiSet {
     /// Takes the EBI of a Bearer Context, which must be valid and new.
@@ -208,6 +261,14 @@ impl EbiSet {
         ies.bearers(BEARER_CONTEXTS)
             .try_for_each(|context| set.add(context.mandatory(0)).map(drop))?;
         Ok(set)
+    }
+
+    fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    fn len(self) -> u32 {
+        self.0.count_ones()
     }
 
     fn has(self, ebi: Ebi) -> bool {

@@ -87,12 +87,14 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
 
 pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, replies: &[Reply<'_>]) {
     let kind = request.header.kind;
-    for reply in replies
-        .iter()
-        .filter(|reply| !reply.is_accepted() && kind == Type::SUSPEND_NOTIFICATION)
-    {
-        if let Some(pdn) = ue.pdn_mut(reply.from.pdn) {
-            pdn.suspended = false;
+    for reply in replies {
+        let Some(pdn) = ue.pdn_mut(reply.from.pdn) else {
+            continue;
+        };
+        pdn.kept.forget_actions(reply.ies);
+        if !reply.is_accepted() {
+            pdn.suspended &= kind != Type::SUSPEND_NOTIFICATION;
+            pdn.rat_unconfirmed |= request.has(IeType::RAT_TYPE, 0);
         }
     }
     let reply = replies.iter().min_by_key(|reply| reply.is_accepted());

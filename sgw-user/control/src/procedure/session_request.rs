@@ -6,7 +6,7 @@ use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid,
     gtpv2::{
-        Apn, BearerQos, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, Imsi, Mei, RatType,
+        Apn, BearerQos, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, Imsi, Mei, Paa, RatType,
         instance::{
             LINKED_EBI, SENDER_FTEID, create_session_request as req, create_session_response as rsp,
         },
@@ -14,7 +14,7 @@ use sgw_wire::{
 };
 use smallvec::SmallVec;
 
-use super::{EbiSet, Outcome, mobility, require};
+use super::{EbiSet, Outcome, mobility, path_failure, require};
 use crate::{
     Config, Controller, EmbeddedKind, Role, Uplink,
     ie::{fteid, relay},
@@ -118,6 +118,8 @@ impl SessionRequest {
                 pgw: None,
             });
         }
+        let accesses = bearers.iter().map(|wanted| wanted.access);
+        path_failure::check(sgw, Some(sender), accesses)?;
         let default_ebi = request.get(LINKED_EBI).unwrap_or(bearers[0].ebi);
         if !ebis.has(default_ebi) {
             return Err(CauseIe::offending(
@@ -197,9 +199,10 @@ impl SessionRequest {
                 PdnState::Creating
             },
             default_ebi: self.default_ebi,
-            paa: request.get(0),
+            paa: request.get(0).or(request.get(0).map(Paa::unassigned)),
             rat: self.rat,
             emergency: self.emergency,
+            rat_unconfirmed: false,
             suspended: false,
             released: None,
             kept,

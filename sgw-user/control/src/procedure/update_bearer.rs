@@ -6,17 +6,17 @@
 //! ```
 
 use sgw_wire::gtpv2::{
-    Cause, IeType, MessageType,
+    BearerQos, Cause, IeType, Ies, MessageType,
     instance::{BEARER_CONTEXTS, update_bearer_response as rsp},
 };
 
 use super::{
-    Continuation, EbiSet, Outcome, contexts, is, node_to_ask, not_found, overall, require,
+    Continuation, EbiSet, Outcome, contexts, is, isr, node_to_ask, not_found, overall, require,
 };
 use crate::{
     Controller,
     ie::{fteid, relay},
-    session::{Access, AccessNode::*, Bearer, Ue},
+    session::{Access, AccessNode::*, Ue},
     transaction::{Reply, Request},
 };
 
@@ -29,8 +29,17 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     // A PGW has no say over another connection's bearers.
     let known =
         contexts(request.ies, BEARER_CONTEXTS).filter(|&(ebi, _)| pdn.bearer(ebi).is_some());
-    known.clone().next().ok_or(not_found())?;
+    let arp_of = |(ebi, context): (_, Ies<'_>)| {
+        let new = context.get::<BearerQos>(0).map(|qos| qos.arp);
+        Some((ebi, new.unwrap_or(pdn.bearer(ebi)?.arp)))
+    };
+    let most_urgent = (known.clone().filter_map(arp_of)).min_by_key(|(_, arp)| arp.priority());
+    let (ebi, arp) = most_urgent.ok_or(not_found())?;
     sgw.room_to_wait()?;
+    if isr::must_page(sgw, ue, pdn.teid) {
+        isr::hold(sgw, request, ue, ebi, arp);
+        return Ok(());
+    }
 
     let outgoing = sgw.build_request(
         node_to_ask(sgw, ue)?,
@@ -62,6 +71,9 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
     let Some(pdn) = ue.pdn_mut(request.header.teid) else {
         return sgw.refuse(request, not_found());
     };
+    if reply.is_accepted() {
+        pdn.kept.forget_actions(request.ies);
+    }
     for (ebi, asked) in contexts(request.ies, BEARER_CONTEXTS) {
         let (context, cause) = reply.bearer(is(ebi));
         if let Some(bearer) = pdn.bearer_mut(ebi).filter(|_| cause.cause.is_accepted()) {
@@ -92,17 +104,5 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
                 )
             });
         }
-    });
-    // The PGW deletes a dedicated bearer that the MME does not know, and so do we (14.3.1).
-    let unknown = |ebi| {
-        reply
-            .bearers(BEARER_CONTEXTS)
-            .find(is(ebi))
-            .and_then(|context| context.get(0))
-            == Some(Cause::CONTEXT_NOT_FOUND)
-    };
-    let default_ebi = pdn.default_ebi;
-    pdn.bearers.retain(|bearer| {
-        bearer.ebi == default_ebi || bearer.ebi == Bearer::UNNAMED || !unknown(bearer.ebi)
     });
 }

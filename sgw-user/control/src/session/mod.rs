@@ -1,5 +1,6 @@
 //! A UE, its PDN connections and their bearers, and the tunnels that they imply.
 
+mod actions;
 pub(crate) mod static_tunnel;
 pub(crate) mod table;
 pub(crate) mod teids;
@@ -40,7 +41,7 @@ pub struct Ue {
     pub sgsn: Option<Node>,
     /// The SGSN, not the MME, was the last to serve the UE.
     pub on_sgsn: bool,
-    /// The node that the UE left, which may still tidy up.
+    /// The MME or SGSN that the UE has left, which may still release what it had set up.
     pub previous: Option<Endpoint>,
     pub pdns: SmallVec<[Pdn; 1]>,
     pub forwarding: Option<Box<Forwarding>>,
@@ -52,7 +53,7 @@ pub struct Ue {
 #[derive(Debug, Clone, Copy)]
 pub struct Node {
     pub endpoint: Endpoint,
-    /// The generation of clean-ups in which it took the UE. Earlier ones do not apply.
+    /// How many peer failures had been seen when this node took the UE. Only later ones apply.
     pub since: u32,
 }
 
@@ -67,8 +68,10 @@ pub struct Pdn {
     pub state: PdnState,
     pub default_ebi: Ebi,
     pub paa: Option<Paa>,
-    /// The last that the PGW was told.
+    /// The RAT that was last reported to the PGW.
     pub rat: RatType,
+    /// The PGW refused or missed a report, so the RAT is reported again even if it is unchanged.
+    pub rat_unconfirmed: bool,
     pub emergency: bool,
     pub suspended: bool,
     pub released: Option<Released>,
@@ -93,7 +96,8 @@ pub enum PdnState {
 #[derive(Debug, Clone, Copy)]
 pub struct Released {
     pub by: Role,
-    /// If it began the detach, when the connection goes without the other's word.
+    /// When the connection is deleted without the other node's request. Set only if the first
+    /// node began the detach.
     pub until: Option<Time>,
 }
 
@@ -111,6 +115,10 @@ pub struct Bearer {
     pub access: Access,
     /// The datapath holds packets for it.
     pub buffered: bool,
+    /// The DSCP of the first of those packets.
+    pub dscp: Option<u8>,
+    /// The EBI under which a Modify Bearer has listed this bearer while it is still unnamed.
+    pub listed_as: Option<Ebi>,
 }
 
 /// Where a bearer's downlink goes.
@@ -200,6 +208,10 @@ impl Access {
         }
     }
 
+    pub fn address(self) -> Option<IpAddr> {
+        self.endpoint().map(|endpoint| endpoint.address)
+    }
+
     pub fn node(self) -> Option<AccessNode> {
         match self {
             Self::Via(node, _) => Some(node),
@@ -215,6 +227,11 @@ impl Bearer {
         (self.qci, self.arp) = (qos.qci, qos.arp);
     }
 
+    /// Whether the QCI has a guaranteed bit rate (TS 23.203 table 6.1.7).
+    fn is_gbr(&self) -> bool {
+        matches!(self.qci, 1..=4 | 65..=67 | 71..=76 | 82..=85)
+    }
+
     pub fn set_access(&mut self, access: Access) {
         self.access = access;
         self.buffered &= access == Access::Idle;
@@ -227,9 +244,14 @@ impl Pdn {
         !matches!(self.state, PdnState::Creating | PdnState::Deleting)
     }
 
-    /// The PGW's address, unless an anchor stands in for it.
+    /// The PGW's address, unless the PGW is embedded.
     pub fn peer(&self) -> Option<IpAddr> {
         self.anchor.is_none().then_some(self.pgw.address)
+    }
+
+    /// Whether its packets are IP, not Non-IP or Ethernet.
+    pub fn carries_ip(&self) -> bool {
+        self.paa.is_none_or(|paa| paa.has_v4() || paa.has_v6())
     }
 
     pub fn bearer(&self, ebi: Ebi) -> Option<&Bearer> {
@@ -260,13 +282,14 @@ impl Pdn {
 
     fn downlink(&self, bearer: &Bearer, ue: Teid) -> Action {
         match bearer.access {
-            _ if self.suspended || self.state == PdnState::Deleting => Action::Discard,
-            Access::Rejected => Action::Discard,
-            Access::Idle => Action::Buffer { ue: ue.0 },
-            Access::Via(_, to) => Action::Forward {
+            _ if self.state == PdnState::Deleting => Action::Discard,
+            // Suspension spares GBR bearers (7.4.1), but nothing pages for them.
+            Access::Via(_, to) if !self.suspended || bearer.is_gbr() => Action::Forward {
                 to,
                 side: Side::Access,
             },
+            Access::Idle if !self.suspended => Action::Buffer { ue: ue.0 },
+            _ => Action::Discard,
         }
     }
 }
@@ -352,6 +375,27 @@ impl Ue {
         self.pdns.iter_mut().flat_map(|pdn| &mut pdn.bearers)
     }
 
+    /// Whether no bearer has this EBI.
+    pub fn is_free(&self, ebi: Ebi) -> bool {
+        ebi != Bearer::UNNAMED && self.bearers().all(|bearer| bearer.ebi != ebi)
+    }
+
+    /// Whether any bearer has a tunnel towards the UE.
+    pub fn is_connected(&self) -> bool {
+        self.bearers().any(|bearer| bearer.access.node().is_some())
+    }
+
+    /// Makes idle the bearers that go to `peer` and are `lost`, which also gets the connection's TEID.
+    pub fn release_access(&mut self, peer: IpAddr, lost: impl Fn(Teid, &Bearer) -> bool) {
+        for pdn in &mut self.pdns {
+            for bearer in &mut pdn.bearers {
+                if bearer.access.address() == Some(peer) && lost(pdn.teid, bearer) {
+                    bearer.set_access(Access::Idle);
+                }
+            }
+        }
+    }
+
     /// A default bearer takes its PDN connection with it.
     pub fn remove_bearers(&mut self, doomed: impl Fn(&Bearer) -> bool) {
         self.pdns.retain(|pdn| {
@@ -377,26 +421,28 @@ impl Ue {
     /// Every tunnel that the datapath must have for this UE.
     pub fn tunnels(&self) -> SmallVec<[(Teid, Tunnel); 8]> {
         let mut tunnels = SmallVec::new();
-        let mut add = |teid, from, action, qci| {
-            let ends_old_path = from == Side::Core && matches!(action, Action::Forward { .. });
-            tunnels.push((
-                teid,
-                Tunnel {
-                    from,
-                    action,
-                    qci,
-                    ends_old_path,
-                },
-            ));
+        let mut add = |teid, from, action, qci, ends_old_path| {
+            let tunnel = Tunnel {
+                from,
+                action,
+                qci,
+                ends_old_path,
+            };
+            tunnels.push((teid, tunnel));
         };
         for pdn in &self.pdns {
             for bearer in &pdn.bearers {
-                add(bearer.uplink, Side::Access, pdn.uplink(bearer), bearer.qci);
+                let (uplink, downlink) = (pdn.uplink(bearer), pdn.downlink(bearer, self.teid));
+                // An MME forwards nothing from S11-U, so it has no use for End Markers.
+                let has_markers = matches!(downlink, Action::Forward { .. })
+                    && bearer.access.node() != Some(AccessNode::Mme);
+                add(bearer.uplink, Side::Access, uplink, bearer.qci, false);
                 add(
                     bearer.downlink,
                     Side::Core,
-                    pdn.downlink(bearer, self.teid),
+                    downlink,
                     bearer.qci,
+                    has_markers,
                 );
             }
         }
@@ -406,7 +452,7 @@ impl Ue {
                 side: Side::Access,
             };
             let qci = self.bearer(tunnel.ebi).map_or(0, |bearer| bearer.qci);
-            add(tunnel.teid, Side::Access, action, qci);
+            add(tunnel.teid, Side::Access, action, qci, false);
         }
         tunnels
     }

@@ -130,6 +130,10 @@ impl Footprint {
     }
 }
 
+fn is_unmarked_path(tunnel: &Tunnel) -> bool {
+    matches!(tunnel.action, Action::Forward { .. }) && !tunnel.ends_old_path
+}
+
 impl Controller {
     /// The UE with this control TEID. One that a clean-up has yet to reach is cleaned up first.
     pub(crate) fn find(&mut self, teid: Teid) -> Option<UeId> {
@@ -214,6 +218,8 @@ impl Controller {
             pgw: None,
             access: Access::Idle,
             buffered: false,
+            dscp: None,
+            listed_as: None,
         }
     }
 
@@ -237,6 +243,18 @@ impl Controller {
         for &(teid, new) in &after.tunnels {
             let old = before.tunnel(teid);
             if old != Some(new) {
+                // A path that is not ended with End Markers, S11-U, is left without them too.
+                if new.ends_old_path && old.is_some_and(|old| is_unmarked_path(&old)) {
+                    let ends_old_path = false;
+                    let change = Change::Set(
+                        teid,
+                        Tunnel {
+                            ends_old_path,
+                            ..new
+                        },
+                    );
+                    self.effects.changes.push(change);
+                }
                 self.effects.changes.push(Change::Set(teid, new));
                 let moved = |old: Tunnel| {
                     matches!(old.action, Action::Forward { .. }) && old.action != new.action

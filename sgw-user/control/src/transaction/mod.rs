@@ -14,7 +14,7 @@ use std::{
     ops::Deref,
 };
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, hash_map::Entry};
 use sgw_wire::{
     Teid,
     gtpv2::{Cause, CauseIe, Header, Ies, Message, MessageType, Sequence},
@@ -149,13 +149,29 @@ impl Outgoing {
         self.state == OutgoingState::Open
     }
 
+    /// Our TEID of the connection, if this tells a PGW of the UE's state and so must keep its order.
+    pub fn reports_on(&self) -> Option<Teid> {
+        let is_report = matches!(
+            self.kind,
+            MessageType::MODIFY_BEARER_REQUEST
+                | MessageType::CHANGE_NOTIFICATION_REQUEST
+                | MessageType::SUSPEND_NOTIFICATION
+                | MessageType::RESUME_NOTIFICATION
+                | MessageType::REMOTE_UE_REPORT_NOTIFICATION
+                | MessageType::UPDATE_PDN_CONNECTION_SET_REQUEST
+        );
+        (is_report && self.to.path.address().is_some()).then_some(self.to.pdn)
+    }
+
     pub fn fail(&mut self, cause: Cause) {
         self.state = OutgoingState::Failed(cause);
         self.bytes.clear();
     }
 
     pub fn reply(&self) -> Reply<'_> {
-        let ies = Message::parse(&self.bytes).map_or(Ies::default(), |message| message.ies);
+        let (teid, ies) = Message::parse(&self.bytes).map_or(Default::default(), |message| {
+            (message.header.teid, message.ies)
+        });
         let cause = match self.state {
             OutgoingState::Failed(cause) => cause.into(),
             _ => ies.get(0).map_or(
@@ -165,16 +181,21 @@ impl Outgoing {
         };
         Reply {
             from: self.to,
+            sequence: self.sequence,
+            teid,
             cause,
             ies,
         }
     }
 }
 
-/// What became of a [`Outgoing`]. It derefs to the response's [`Ies`], if there was one.
+/// What became of an [`Outgoing`]. It derefs to the response's [`Ies`], if there was one.
 #[derive(Clone, Copy)]
 pub struct Reply<'a> {
     pub from: Target,
+    pub sequence: Sequence,
+    /// The TEID in the response's header.
+    teid: Teid,
     /// As it is to be passed on.
     pub cause: CauseIe,
     pub ies: Ies<'a>,
@@ -185,7 +206,17 @@ impl Reply<'_> {
         self.cause.cause.is_accepted()
     }
 
-    /// The Bearer Context that `matches`, and its cause. What says nothing shares the message's.
+    /// Whether the peer itself answered Context Not Found.
+    pub fn is_context_not_found(&self) -> bool {
+        self.cause.remote && self.cause.cause == Cause::CONTEXT_NOT_FOUND
+    }
+
+    /// Whether the peer does not know the TEID that it was asked under (5.5.2).
+    pub fn is_teid_unknown(&self) -> bool {
+        self.is_context_not_found() && self.teid == Teid(0)
+    }
+
+    /// The Bearer Context that `matches`, and its cause, which is the message's if it has none.
     pub fn bearer(&self, matches: impl Fn(&Ies<'_>) -> bool) -> (Ies<'_>, CauseIe) {
         let context = self
             .ies
@@ -216,7 +247,7 @@ impl<'a> Deref for Reply<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PendingId(pub u64);
 
-/// A procedure that goes on when all its legs have ended.
+/// A procedure that goes on when all its requests have ended.
 #[derive(Debug)]
 pub struct Pending {
     /// Our S11 TEID, or zero if it concerns no one UE.
@@ -225,7 +256,7 @@ pub struct Pending {
     pub requests: OutgoingList,
     pub continuation: Continuation,
     pub started: Time,
-    /// When to answer without the legs, which then go on by themselves.
+    /// When to answer `incoming` even if requests are still open.
     pub answer_by: Option<Time>,
     pub resend_at: Time,
     pub resent: u8,
@@ -249,6 +280,17 @@ impl Pending {
                 .iter()
                 .map(|outgoing| 1 + outgoing.bytes.len() / 2048)
                 .sum::<usize>()
+                .max(1)
+    }
+
+    /// Whether other procedures of the UE look for this one.
+    fn is_listed_by_ue(&self) -> bool {
+        use Continuation::{CreateSession, DeleteSession, Page};
+        self.ue != Teid(0)
+            && !matches!(
+                self.continuation,
+                CreateSession | DeleteSession | Page { .. }
+            )
     }
 }
 
@@ -256,6 +298,8 @@ impl Pending {
 pub struct Transactions {
     pending: HashMap<PendingId, Box<Pending>>,
     by_key: HashMap<TransactionKey, PendingId>,
+    /// By our S11 TEID.
+    by_ue: HashMap<Teid, SmallVec<[PendingId; 2]>>,
     next_id: u64,
     weight: usize,
 }
@@ -283,6 +327,9 @@ impl Transactions {
         {
             self.by_key.insert(outgoing.key(), id);
         }
+        if pending.is_listed_by_ue() {
+            self.by_ue.entry(pending.ue).or_default().push(id);
+        }
         self.pending.insert(id, pending);
     }
 
@@ -294,10 +341,40 @@ impl Transactions {
                 self.by_key.remove(&key);
             }
         }
+        if let Entry::Occupied(mut ids) = self.by_ue.entry(pending.ue) {
+            ids.get_mut().retain(|other| *other != id);
+            if ids.get().is_empty() {
+                ids.remove();
+            }
+        }
         Some(pending)
     }
 
-    /// The open leg that a message with this header ends, as its procedure and its place there.
+    /// A UE's procedures on bearers and reports, in no order.
+    pub fn of_ue(&self, ue: Teid) -> impl Iterator<Item = (PendingId, &Pending)> {
+        let ids = self.by_ue.get(&ue).into_iter().flatten();
+        ids.filter_map(|id| Some((*id, &**self.pending.get(id)?)))
+    }
+
+    /// A connection's open reports, each as its procedure and its index there.
+    fn reports(&self, ue: Teid, pdn: Teid) -> impl Iterator<Item = (PendingId, usize)> {
+        let is_it = move |report: &Outgoing| report.is_open() && report.reports_on() == Some(pdn);
+        (self.of_ue(ue))
+            .filter_map(move |(id, pending)| Some((id, pending.requests.iter().position(is_it)?)))
+    }
+
+    /// The oldest of a connection's open reports, which is the only one that has been sent.
+    pub fn first_report(&self, ue: Teid, pdn: Teid) -> Option<(PendingId, usize)> {
+        self.reports(ue, pdn).min()
+    }
+
+    /// Whether this request of the procedure `id` must wait for an earlier report.
+    fn is_queued(&self, id: PendingId, ue: Teid, outgoing: &Outgoing) -> bool {
+        let first = (outgoing.reports_on()).and_then(|pdn| self.first_report(ue, pdn));
+        first.is_some_and(|(first, _)| first < id)
+    }
+
+    /// The open request that a message with this header ends, as its procedure and its index there.
     pub fn ended_by(&self, peer: Option<IpAddr>, header: Header) -> Option<(PendingId, usize)> {
         let kind = header.kind;
         let triggered = !kind.is_response() && kind != MessageType::VERSION_NOT_SUPPORTED;

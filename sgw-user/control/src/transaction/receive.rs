@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Controller, Datagram, Discard, Role, procedure,
-    procedure::{Handler, echo},
+    procedure::{Handler, echo, late_response},
     session::PdnState,
 };
 
@@ -82,6 +82,7 @@ impl Controller {
 
     fn handle_response(&mut self, path: Path, message: Message<'_>) {
         let Some(outgoing) = self.transactions.ended_by(path.address(), message.header) else {
+            late_response::received(self, path.address(), &message);
             return self.discard(Discard::UnexpectedResponse);
         };
         echo::heard(self, path, message.header.kind, message.ies);
@@ -256,7 +257,7 @@ impl Controller {
             let command = self
                 .transactions
                 .ended_by(request.origin.path.address(), header);
-            self.carry.command = command.and_then(|(id, _)| self.end_command(id));
+            self.carry.command = command.and_then(|(id, _)| self.cancel(id));
         }
         self.with_ue(id, |sgw, ue| edit(sgw, request, ue))
     }

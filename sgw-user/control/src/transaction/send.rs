@@ -133,7 +133,7 @@ impl Controller {
         })
     }
 
-    /// Sends the legs. When all have ended, `then` goes on with the procedure.
+    /// Sends the requests. When all have ended, `continuation` goes on with the procedure.
     pub(crate) fn ask(
         &mut self,
         ue: Teid,
@@ -179,7 +179,12 @@ impl Controller {
         {
             self.answers.begin(fingerprint);
         }
+        let id = self.transactions.next_id();
         for outgoing in &mut pending.requests {
+            if self.transactions.is_queued(id, pending.ue, outgoing) {
+                self.limit_reports(pending.ue, outgoing.to.pdn);
+                continue;
+            }
             self.ride_on_answer(outgoing);
             let triggered = |command: &mut Incoming| {
                 (command.origin.path, command.origin.teid) == (outgoing.to.path, outgoing.to.teid)
@@ -190,7 +195,7 @@ impl Controller {
             }
             self.transmit(outgoing.to.path, &outgoing.bytes);
         }
-        self.wait(self.transactions.next_id(), pending, true);
+        self.wait(id, pending, true);
     }
 
     /// Puts a request behind the answer that was held for it. From then on both are sent again

@@ -144,7 +144,10 @@ fn a_silent_pgw_is_asked_again_and_then_reported() {
         rig.answer_to(&request).cause_ie(),
         Cause::REMOTE_PEER_NOT_RESPONDING.into()
     );
+    // The PGW's late acceptance is of no use any more, so its session is deleted.
     rig.reply(&relayed, |out| pdn.created(out));
+    let delete = rig.accept(PGW, Type::DELETE_SESSION_REQUEST);
+    assert_eq!(delete.header().teid, pdn.pgw_control().teid);
     rig.assert_silent();
     rig.assert_empty();
 }

@@ -332,7 +332,7 @@ fn a_dedicated_bearer_that_the_mme_does_not_know_goes() {
         messages::update_bearer(out, Ebi(6), 2)
     });
     let relayed = rig.expect(MME, Type::UPDATE_BEARER_REQUEST);
-    rig.reply(&relayed, |out| {
+    rig.reply_to(pdn.s11, &relayed, |out| {
         messages::verdict(out, Cause::CONTEXT_NOT_FOUND, [Ebi(6)])
     });
     assert_eq!(

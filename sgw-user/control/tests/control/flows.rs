@@ -252,6 +252,11 @@ impl Rig {
         assert_eq!(self.answer_to(&request).cause(), ACCEPTED);
     }
 
+    /// A response with the gateway's TEID in its header. That of `reply` has TEID 0.
+    pub fn reply_to(&mut self, teid: Teid, request: &Packet, fill: impl FnOnce(&mut Builder<'_>)) {
+        self.deliver(&addressed(&request.response(fill), teid));
+    }
+
     /// Expects a request, and accepts it with a bare cause.
     #[track_caller]
     pub fn accept(&mut self, to: IpAddr, kind: Type) -> Packet {
@@ -295,7 +300,7 @@ impl Rig {
 
     /// The first packet for an idle bearer.
     pub fn packet_for(&mut self, pdn: Pdn, ebi: u8) {
-        self.event(Event::Buffered(self.bearer(pdn, ebi).s5u_teid));
+        self.event(Event::Buffered(self.bearer(pdn, ebi).s5u_teid.into()));
     }
 
     /// Sends a request that must be refused, and change nothing.
@@ -324,4 +329,11 @@ pub fn bearer_created(request: &Packet, pdn: Pdn, ebi: u8) -> Packet {
             gateway,
         )
     })
+}
+
+/// The same message with another TEID in its header.
+pub fn addressed(packet: &Packet, teid: Teid) -> Packet {
+    let mut packet = packet.clone();
+    packet.bytes[4..8].copy_from_slice(&teid.0.to_be_bytes());
+    packet
 }

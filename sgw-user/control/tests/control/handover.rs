@@ -2,7 +2,7 @@
 
 use crate::prelude::*;
 
-fn located(bearers: &[(Ebi, Fteid)]) -> ModifyBearer<'_> {
+pub fn located(bearers: &[(Ebi, Fteid)]) -> ModifyBearer<'_> {
     ModifyBearer {
         cell: Some(2),
         ..modify(bearers)
@@ -91,20 +91,6 @@ fn a_location_goes_to_each_pgw_after_the_switch() {
             Some(remote(Cause::CONTEXT_NOT_FOUND))
         )
     );
-}
-
-#[test]
-fn a_silent_pgw_delays_one_answer_briefly_and_no_switch() {
-    let mut rig = Rig::new();
-    let pdn = rig.attach(1);
-    let request = rig.modify(MME, pdn, located(&[pdn.radio(ENB2, 5)]));
-    rig.wait(rig.config.report_wait);
-    assert_eq!(rig.answer_to(&request).cause(), ACCEPTED);
-    let request = rig.modify(MME, pdn, located(&[pdn.radio(ENB, 5)]));
-    assert_eq!(rig.answer_to(&request).cause(), ACCEPTED);
-    rig.wait(GIVING_UP);
-    assert!(rig.sent.iter().map(|packet| packet.peer.ip()).eq([PGW; 8]));
-    assert_eq!(rig.downlink(pdn, 5), to_access(pdn.end(ENB, 5)));
 }
 
 #[test]
@@ -274,24 +260,6 @@ fn a_change_notification_goes_to_the_pgw_and_back() {
         );
         assert_eq!(answer.header().teid, pdn.sender(MME).teid);
     }
-}
-
-#[test]
-fn a_refused_report_does_not_fail_the_handover() {
-    let mut rig = Rig::new();
-    let pdn = rig.attach(1);
-    let request = rig.modify(MME, pdn, located(&[pdn.radio(ENB2, 5)]));
-    let report = rig.expect(PGW, Type::MODIFY_BEARER_REQUEST);
-    rig.reply(&report, cause(Cause::SYSTEM_FAILURE));
-    assert_eq!(
-        (rig.answer_to(&request).cause(), rig.downlink(pdn, 5)),
-        (ACCEPTED, to_access(pdn.end(ENB2, 5)))
-    );
-    assert!(
-        rig.log
-            .iter()
-            .any(|line| line.cause == Some(Cause::SYSTEM_FAILURE))
-    );
 }
 
 #[test]

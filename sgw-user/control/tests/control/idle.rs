@@ -4,14 +4,14 @@ use crate::prelude::*;
 
 const NOTIFICATION: Type = Type::DOWNLINK_DATA_NOTIFICATION;
 
-fn idle_ue(rig: &mut Rig) -> Pdn {
+pub fn idle_ue(rig: &mut Rig) -> Pdn {
     let pdn = rig.attach(1);
     rig.release(pdn);
     pdn
 }
 
 /// The first packet, and the acknowledgement of its notification.
-fn page(rig: &mut Rig, pdn: Pdn, acknowledge: impl FnOnce(&mut Builder<'_>)) {
+pub fn page(rig: &mut Rig, pdn: Pdn, acknowledge: impl FnOnce(&mut Builder<'_>)) {
     rig.packet_for(pdn, 5);
     let notification = rig.expect(MME, NOTIFICATION);
     rig.reply(&notification, acknowledge);
@@ -171,18 +171,18 @@ fn a_service_request_ends_the_retransmissions() {
 }
 
 #[test]
-fn an_error_indication_from_the_enodeb_releases_every_bearer_and_pages() {
+fn an_error_indication_for_the_default_bearer_releases_every_bearer_and_pages() {
     let mut rig = Rig::new();
     let pdn = rig.attach(1);
     rig.add_bearer(pdn, 6, 1);
     rig.event(Event::ErrorIndication {
-        local: rig.bearer(pdn, 6).s5u_teid,
-        remote: pdn.end(ENB, 6),
+        local: rig.bearer(pdn, 5).s5u_teid,
+        remote: pdn.end(ENB, 5),
     });
     let notification = rig.expect(MME, NOTIFICATION);
     assert_eq!(
         (notification.cause(), notification.get(0)),
-        (Cause::ERROR_INDICATION_RECEIVED, Some(Ebi(6)))
+        (Cause::ERROR_INDICATION_RECEIVED, Some(Ebi(5)))
     );
     assert!(rig.is_buffering(pdn, 5) && rig.is_buffering(pdn, 6));
 }
@@ -205,10 +205,10 @@ fn suspension_drops_downlink_until_resume_or_modify_bearer() {
 fn a_release_ends_a_paging_that_connected_only_some_bearers() {
     let mut rig = Rig::new();
     let pdn = rig.attach(1);
-    rig.add_bearer(pdn, 6, 9);
+    let second = rig.connect(pdn.another(6, PGW2));
     rig.release(pdn);
     page(&mut rig, pdn, cause(ACCEPTED));
-    rig.packet_for(pdn, 6);
+    rig.packet_for(second, 6);
     rig.switch(pdn, ENB, &[5]);
     rig.release(pdn);
     assert_eq!(rig.expect(MME, NOTIFICATION).get(0), Some(Ebi(6)));
@@ -236,6 +236,9 @@ fn a_late_error_indication_pages_an_idle_ue_once() {
     rig.assert_silent();
     rig.event(late.clone());
     rig.event(late);
+    // The MME may still be releasing the UE.
+    rig.assert_silent();
+    rig.wait(Duration::from_millis(200));
     assert_eq!(
         rig.accept(MME, NOTIFICATION).cause(),
         Cause::ERROR_INDICATION_RECEIVED

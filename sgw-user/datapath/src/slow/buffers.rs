@@ -7,7 +7,7 @@ use std::{
 
 use hashbrown::{HashMap, HashSet};
 use sgw_common::DropReason;
-use sgw_wire::Teid;
+use sgw_wire::{Teid, gtpu};
 
 use crate::BufferLimits;
 
@@ -34,6 +34,8 @@ struct Buffer {
     deadline: Instant,
     packets: Vec<Held>,
     bytes: usize,
+    /// The MME's limit on the UE's packets, in extended buffering.
+    suggested: Option<usize>,
 }
 
 /// What counts against the limits.
@@ -60,10 +62,26 @@ impl Usage {
         }
     }
 
-    fn admits(&self, cause: Cause, bytes: usize, limits: &BufferLimits) -> Result<(), DropReason> {
-        let of_ue = |ue| self.packets_by_ue.get(&ue).copied().unwrap_or(0);
-        match cause {
-            Cause::Idle(ue) if of_ue(ue) >= limits.packets_per_ue => Err(DropReason::BufferFull),
+    fn of_ue(&self, ue: u32) -> usize {
+        self.packets_by_ue.get(&ue).copied().unwrap_or(0)
+    }
+
+    fn admits(
+        &self,
+        buffer: &Buffer,
+        bytes: usize,
+        limits: &BufferLimits,
+    ) -> Result<(), DropReason> {
+        let most = buffer.suggested.unwrap_or(limits.packets_per_ue);
+        match buffer.cause {
+            Cause::Idle(ue) if self.of_ue(ue) >= most => Err(DropReason::BufferFull),
+            // A UE gets more than the usual number only while half of the memory is free.
+            Cause::Idle(ue)
+                if self.of_ue(ue) >= limits.packets_per_ue
+                    && self.idle_bytes + bytes > limits.total_bytes / 2 =>
+            {
+                Err(DropReason::BufferMemoryFull)
+            }
             Cause::Idle(_) if self.idle_bytes + bytes > limits.total_bytes => {
                 Err(DropReason::BufferMemoryFull)
             }
@@ -103,8 +121,11 @@ impl Buffers {
             self.insert(teid, cause, limits, packets);
         }
         let bytes = message.len() + OVERHEAD;
-        let kept = self.usage.admits(cause, bytes, limits);
-        if let (Ok(()), Some(buffer)) = (kept, self.by_tunnel.get_mut(&teid)) {
+        let Some(buffer) = self.by_tunnel.get_mut(&teid) else {
+            return (is_new, Err(DropReason::BufferFull));
+        };
+        let kept = self.usage.admits(buffer, bytes, limits);
+        if kept.is_ok() {
             buffer.packets.push((message.into(), tos));
             buffer.bytes += bytes;
             self.usage.change(cause, 1, bytes as isize);
@@ -143,6 +164,7 @@ impl Buffers {
                 deadline,
                 packets,
                 bytes,
+                suggested: None,
             },
         );
     }
@@ -167,6 +189,35 @@ impl Buffers {
             self.deadlines.remove(&(buffer.deadline, teid));
             buffer.deadline = Instant::now() + time.min(LONGEST_KEEP);
             self.deadlines.insert((buffer.deadline, teid));
+        }
+    }
+
+    /// Sets how many packets the tunnel's UE may have held, and drops the tunnel's newest packets
+    /// beyond that. Returns how many were dropped.
+    pub fn limit(&mut self, teid: Teid, packets: usize) -> usize {
+        let Some(buffer) = self.by_tunnel.get_mut(&teid) else {
+            return 0;
+        };
+        let Cause::Idle(ue) = buffer.cause else {
+            return 0;
+        };
+        buffer.suggested = Some(packets);
+        let excess = (self.usage.of_ue(ue).saturating_sub(packets)).min(buffer.packets.len());
+        let dropped = buffer.packets.drain(buffer.packets.len() - excess..);
+        let bytes: usize = dropped.map(|(message, _)| message.len() + OVERHEAD).sum();
+        buffer.bytes -= bytes;
+        self.usage
+            .change(buffer.cause, -(excess as isize), -(bytes as isize));
+        excess
+    }
+
+    /// The DSCP of the user's packet that has waited longest, if that is an IP packet.
+    pub fn first_dscp(&self, teid: Teid) -> Option<u8> {
+        let (message, _) = self.by_tunnel.get(&teid)?.packets.first()?;
+        match *gtpu::Packet::parse(message).ok()?.payload() {
+            [0x45..=0x4f, type_of_service, ..] => Some(type_of_service >> 2),
+            [high @ 0x60..=0x6f, low, ..] => Some((high & 0x0f) << 2 | low >> 6),
+            _ => None,
         }
     }
 
@@ -234,6 +285,52 @@ mod tests {
         );
         assert_eq!(buffers.totals(), (0, 0));
         assert!(buffers.deadlines.is_empty() && buffers.usage.packets_by_ue.is_empty());
+    }
+
+    #[test]
+    fn a_suggested_count_replaces_the_limit_for_a_ue_but_leaves_memory_for_others() {
+        let limits = BufferLimits {
+            total_bytes: 10 * (OVERHEAD + 1),
+            ..LIMITS
+        };
+        let mut buffers = Buffers::default();
+        let fill = |buffers: &mut Buffers, teid, ue| {
+            let mut results = (0..20).map(|n| {
+                buffers
+                    .push(Teid(teid), Cause::Idle(ue), &limits, &[n], 0)
+                    .1
+            });
+            results.find_map(Result::err)
+        };
+        assert_eq!(fill(&mut buffers, 1, 7), Some(DropReason::BufferFull));
+        assert_eq!(buffers.limit(Teid(1), 1), 1);
+        assert_eq!(fill(&mut buffers, 1, 7), Some(DropReason::BufferFull));
+        assert_eq!(buffers.packets(Teid(1)), 1);
+
+        assert_eq!(buffers.limit(Teid(1), 1000), 0);
+        assert_eq!(fill(&mut buffers, 1, 7), Some(DropReason::BufferMemoryFull));
+        assert_eq!(fill(&mut buffers, 2, 8), Some(DropReason::BufferFull));
+        assert_eq!([1, 2].map(|teid| buffers.take(Teid(teid)).len()), [5, 2]);
+        assert_eq!(buffers.totals(), (0, 0));
+    }
+
+    #[test]
+    fn the_dscp_is_that_of_the_first_users_packet() {
+        let cases = [
+            ([0x45, 0xb9], Some(46)),
+            ([0x6b, 0x90], Some(46)),
+            ([0x11, 0xb8], None),
+        ];
+        for (first, dscp) in cases {
+            let mut buffers = Buffers::default();
+            let limits = BufferLimits::default();
+            for payload in [first, [0x45, 0]] {
+                let message = gtpu::g_pdu(Teid(1), &payload);
+                let (_, kept) = buffers.push(Teid(1), Cause::Idle(1), &limits, &message, 0x20);
+                assert_eq!(kept, Ok(()));
+            }
+            assert_eq!(buffers.first_dscp(Teid(1)), dscp);
+        }
     }
 
     #[test]

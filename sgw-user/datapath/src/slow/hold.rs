@@ -5,7 +5,7 @@
 use std::{sync::atomic::Ordering::SeqCst, time::Instant};
 
 use sgw_common::{Action, DropReason, Route, SlowReason, Tag};
-use sgw_tunnel::Event;
+use sgw_tunnel::{Event, FirstPacket};
 use sgw_wire::Teid;
 
 use super::{SlowPath, buffers::Cause, outbox::PacketContext};
@@ -48,7 +48,8 @@ impl SlowPath {
                 let limits = &self.shared.settings.buffers;
                 let exists = lock(&self.shared.slow.buffers).set_cause(teid, cause, limits);
                 if exists && cause != Cause::Neighbour {
-                    (self.shared.events)(Event::Buffered(teid));
+                    let dscp = lock(&self.shared.slow.buffers).first_dscp(teid);
+                    (self.shared.events)(Event::Buffered(FirstPacket { tunnel: teid, dscp }));
                 }
             }
             (None, Action::None | Action::Discard) => {

@@ -27,6 +27,7 @@ pub enum Command {
     Resolved,
     DropBuffer(Teid),
     KeepBuffer(Teid, Duration),
+    LimitBuffer(Teid, u16),
     Inject(Teid, Vec<u8>),
     /// XDP cannot reach this marker's peer.
     Marker(Marker),

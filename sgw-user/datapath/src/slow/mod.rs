@@ -128,6 +128,10 @@ impl SlowPath {
             Command::KeepBuffer(teid, time) => {
                 super::lock(&self.shared.slow.buffers).keep(teid, time)
             }
+            Command::LimitBuffer(teid, packets) => {
+                let dropped = super::lock(&self.shared.slow.buffers).limit(teid, packets.into());
+                (self.shared.maps).count_drops(DropReason::BufferFull, dropped as u64);
+            }
             Command::Inject(teid, packet) => self.route(teid, &gtpu::g_pdu(teid, &packet), 0),
             Command::Marker(marker) => self.send_marker(marker),
         }

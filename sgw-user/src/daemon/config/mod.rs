@@ -82,6 +82,7 @@ impl Options {
         set(&mut to.prefer_ipv6, self.prefer_ipv6);
         set(&mut to.t3, self.t3.map(|time| time.0));
         set(&mut to.n3, self.n3.map(|n| n.0 as u8));
+        to.skip_lagging_pgws = (self.report_wait).is_some_and(|time| time.0 != to.report_wait);
         set(&mut to.report_wait, self.report_wait.map(|time| time.0));
         let echo_interval = self.echo_interval.map(Span::unless_off);
         set(&mut to.echo_interval, echo_interval);

@@ -86,7 +86,7 @@ pub(crate) struct Options {
     /// Delete the sessions of a peer that is silent this long [default: off]
     #[arg(long, value_name = "TIME", help_heading = SIGNALLING)]
     pub path_failure_timeout: Option<Span>,
-    /// How long the answer to a handover waits for the PGW's answer to a report [default: 100ms]
+    /// How long the answer to a handover waits for the PGW's answer to a report [default: 2500ms]
     #[arg(long, value_name = "TIME", help_heading = SIGNALLING)]
     pub report_wait: Option<Span>,
     /// How long forwarding tunnels last if nobody deletes them [default: 30s]
@@ -117,7 +117,7 @@ pub(crate) struct Options {
     /// Send GTP-U from port 2152, not from a port for each bearer [default: towards eNodeBs only]
     #[arg(long, switch = (), help_heading = USER_PLANE)]
     pub fixed_source_port: Option<bool>,
-    /// Page an idle UE when its last eNodeB sends an Error Indication for the released tunnel
+    /// Page an idle UE after an Error Indication for its released tunnel [default: true]
     #[arg(long, switch = (), help_heading = USER_PLANE)]
     pub page_on_late_error_indication: Option<bool>,
     /// Mark the bearers of a QCI with a DSCP; may be repeated [default: carried over]

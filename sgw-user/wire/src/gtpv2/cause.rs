@@ -64,6 +64,7 @@ codes! {
         LATE_OVERLAPPING_REQUEST = 121, "Late Overlapping Request";
         TIMED_OUT_REQUEST = 122, "Timed out Request";
         UE_NOT_REACHABLE_POWER_SAVING = 123, "UE is temporarily not reachable due to power saving";
+        S1U_PATH_FAILURE = 128, "S1-U Path Failure";
     }
 }
 

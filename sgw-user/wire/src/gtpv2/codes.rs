@@ -165,6 +165,7 @@ codes! {
         FQDN = 136, "FQDN";
         TRANSACTION_IDENTIFIER = 137, "Transaction Identifier";
         USER_CSG_INFORMATION = 145, "User CSG Information";
+        CSG_INFORMATION_REPORTING_ACTION = 146, "CSG Information Reporting Action";
         LDN = 151, "LDN";
         NODE_FEATURES = 152, "Node Features";
         THROTTLING = 154, "Throttling";
@@ -172,11 +173,13 @@ codes! {
         EPC_TIMER = 156, "EPC Timer";
         SIGNALLING_PRIORITY_INDICATION = 157, "Signalling Priority Indication";
         APCO = 163, "APCO";
+        HENB_INFORMATION_REPORTING = 165, "H(e)NB Information Reporting";
         CHANGE_TO_REPORT_FLAGS = 167, "Change to Report Flags";
         ULI_TIMESTAMP = 170, "ULI Timestamp";
         RAN_NAS_CAUSE = 172, "RAN/NAS Cause";
         CN_OPERATOR_SELECTION_ENTITY = 173, "CN Operator Selection Entity";
         NODE_IDENTIFIER = 176, "Node Identifier";
+        PRESENCE_REPORTING_AREA_ACTION = 177, "Presence Reporting Area Action";
         PRESENCE_REPORTING_AREA_INFORMATION = 178, "Presence Reporting Area Information";
         OVERLOAD_CONTROL_INFORMATION = 180, "Overload Control Information";
         LOAD_CONTROL_INFORMATION = 181, "Load Control Information";

@@ -98,6 +98,10 @@ impl NodeFeatures {
     pub const PRN: u8 = 0x01;
     /// Modify Access Bearers Request.
     pub const MABR: u8 = 0x02;
+    /// Cellular IoT: NB-IoT, the Non-IP PDN type, S11-U, rate control and extended PCO.
+    pub const CIOT: u8 = 0x08;
+    /// S1-U path failure notification.
+    pub const S1UN: u8 = 0x10;
     /// The Ethernet PDN type.
     pub const ETH: u8 = 0x20;
 }

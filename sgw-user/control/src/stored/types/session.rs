@@ -36,7 +36,7 @@ structs! {
         released: Option<Released>,
         kept: Bytes,
         bearers: Vec<Bearer>,
-    }
+    } unstored { rat_unconfirmed }
 
     struct Released for session::Released {
         by: Role,
@@ -51,7 +51,7 @@ structs! {
         downlink: u32,
         pgw: Option<Endpoint>,
         access: Access,
-    } unstored { buffered }
+    } unstored { buffered, dscp, listed_as }
 
     struct Forwarding for session::Forwarding {
         asked_by: Endpoint,

@@ -85,5 +85,6 @@ enums! {
         10 => DeleteBearer { doomed: Vec<u32> },
         11 => Command,
         12 => Notification,
+        #[since(2)] 13 => AwaitUe,
     }
 }

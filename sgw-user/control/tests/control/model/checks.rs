@@ -89,7 +89,10 @@ pub fn tunnels_are_what_sessions_imply(rig: &Rig) {
                 "{sessions:?}"
             );
             let downlink = match bearer.enodeb {
-                _ if deleting || bearer.rejected || session.state == SessionState::Suspended => {
+                _ if deleting || bearer.rejected => Action::Discard,
+                to if session.state == SessionState::Suspended
+                    && (to.is_none() || !(1..=4).contains(&bearer.qci)) =>
+                {
                     Action::Discard
                 }
                 Some(to) => Action::Forward {

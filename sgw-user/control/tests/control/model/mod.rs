@@ -133,7 +133,7 @@ impl World {
             .collect();
         match self.pick(&tunnels) {
             Some((teid, Action::Buffer { .. })) if self.buffers.insert(teid) => {
-                self.rig.event(Event::Buffered(teid))
+                self.rig.event(Event::Buffered(teid.into()))
             }
             Some((local, Action::Forward { to, .. })) if self.chance(15) => {
                 self.rig.event(Event::ErrorIndication { local, remote: to })
