@@ -7,15 +7,13 @@ use std::{
     cell::RefCell,
     io,
     sync::{
-        Arc, LazyLock, Mutex,
+        Arc, LazyLock, PoisonError, RwLock,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
         mpsc::{Receiver, RecvTimeoutError},
     },
     thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
-
-use crate::lock;
 
 /// The longest that a watched thread may sleep.
 pub const BEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -29,7 +27,8 @@ struct Heartbeat {
     must_panic: AtomicBool,
 }
 
-static WATCHED: Mutex<Vec<Arc<Heartbeat>>> = Mutex::new(Vec::new());
+/// Readers share the lock, so that one which is stalled does not block the others.
+static WATCHED: RwLock<Vec<Arc<Heartbeat>>> = RwLock::new(Vec::new());
 
 thread_local! {
     static OWN: RefCell<Option<Arc<Heartbeat>>> = const { RefCell::new(None) };
@@ -55,7 +54,8 @@ impl Watched {
             last: now_in_millis().into(),
             must_panic: false.into(),
         });
-        lock(&WATCHED).push(Arc::clone(&heartbeat));
+        let mut watched = WATCHED.write().unwrap_or_else(PoisonError::into_inner);
+        watched.push(Arc::clone(&heartbeat));
         Self(heartbeat)
     }
 
@@ -67,7 +67,8 @@ impl Watched {
 
 impl Drop for Watched {
     fn drop(&mut self) {
-        lock(&WATCHED).retain(|other| !Arc::ptr_eq(other, &self.0));
+        let mut watched = WATCHED.write().unwrap_or_else(PoisonError::into_inner);
+        watched.retain(|other| !Arc::ptr_eq(other, &self.0));
     }
 }
 
@@ -105,7 +106,7 @@ pub fn recv<T>(channel: &Receiver<T>) -> Option<T> {
 /// The names of the threads that have had no heartbeat for [`STALL_TIME`].
 pub fn stalled() -> Vec<String> {
     let oldest_allowed = now_in_millis().saturating_sub(STALL_TIME.as_millis() as u64);
-    let watched = lock(&WATCHED);
+    let watched = WATCHED.read().unwrap_or_else(PoisonError::into_inner);
     let late = watched
         .iter()
         .filter(|it| it.last.load(Relaxed) < oldest_allowed);
@@ -115,7 +116,7 @@ pub fn stalled() -> Vec<String> {
 /// Makes the named thread panic at its next heartbeat, to test what a panic does to the process.
 /// Returns false if no such thread is watched.
 pub fn inject_panic(name: &str) -> bool {
-    let watched = lock(&WATCHED);
+    let watched = WATCHED.read().unwrap_or_else(PoisonError::into_inner);
     let named = watched.iter().find(|heartbeat| heartbeat.name == name);
     named
         .inspect(|it| it.must_panic.store(true, Relaxed))

@@ -99,7 +99,7 @@ impl Settings {
         let mut options = ConfigFile::read(&path)?.options;
         let verbose_in_file = options.verbose;
         options.update_from_arg_matches(&self.0)?;
-        // A count of flags is there even when it is zero.
+        // clap gives a counted flag such as -v a value even when it is absent.
         if flags.options.verbose == 0 {
             options.verbose = verbose_in_file;
         }
@@ -128,7 +128,7 @@ impl clap::Args for Settings {
     }
 }
 
-/// Has Ctrl-C ask the gateway to end its answer. A second one ends the command at once.
+/// Makes Ctrl-C ask the gateway to end its answer. A second Ctrl-C ends the command at once.
 pub(super) fn end_on_signal(answer: &Answer) -> Result<()> {
     let (socket, mut signals) = (answer.socket()?, Signals::new([SIGINT, SIGTERM])?);
     thread::spawn(move || {

@@ -99,7 +99,7 @@ pub(super) fn field(out: &mut dyn Write, name: &str, value: impl Display) -> io:
     writeln!(out, "{name:<16} {}", escaped(value.to_string()))
 }
 
-/// Keeps what a peer sent from being taken for terminal commands or further lines.
+/// Escapes control characters, so that a peer's text cannot steer the terminal or add lines.
 fn escaped(text: String) -> String {
     if !text.contains(char::is_control) {
         return text;

@@ -47,6 +47,17 @@ fn describe(out: &mut dyn Write, now: &Status) -> io::Result<()> {
         false => "NOT WRITTEN (is the disk full?): a restart would lose the sessions".into(),
     };
     field(out, "stored state", stored)?;
+    if now.store.unreadable_records > 0 {
+        let lost = now.store.unreadable_records;
+        field(
+            out,
+            "note",
+            format!("this start could not read {lost} stored records; see the log"),
+        )?;
+    }
+    for thread in &now.stalled_threads {
+        field(out, "STALLED", format!("thread {thread} makes no progress"))?;
+    }
     let mut notes = now.store.lost_at_start.iter().chain(&now.datapath.notes);
     notes.try_for_each(|note| field(out, "note", note))
 }

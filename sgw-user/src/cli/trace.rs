@@ -82,8 +82,8 @@ pub(super) fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-fn say(news: String) {
-    let _ = writeln!(io::stderr(), "sgw: {news}");
+fn say(message: String) {
+    let _ = writeln!(io::stderr(), "sgw: {message}");
 }
 
 fn open(path: &Path) -> Result<File> {
@@ -94,7 +94,7 @@ fn open(path: &Path) -> Result<File> {
         );
         return Ok(io::stdout().as_fd().try_clone_to_owned()?.into());
     }
-    // A trace holds a subscriber's identity and traffic.
+    // The file is private, since a trace holds a subscriber's identity and traffic.
     let mut options = File::options();
     options.write(true).create(true).truncate(true).mode(0o600);
     let file = options.open(path);
@@ -114,7 +114,7 @@ fn end_on_signal_or_time(answer: &Answer, time: Option<Timeout>) -> Result<()> {
     Ok(())
 }
 
-/// Blocks are put together in memory, so that the only errors left are the file's own.
+/// Writes pcapng. Each block is built in memory, so any error is an I/O error of the file.
 struct Capture {
     blocks: PcapNgWriter<Vec<u8>>,
     file: File,

@@ -1,4 +1,4 @@
-//! What the signalling thread owns, and the order in which the controller's effects take place.
+//! What the signalling thread owns, and the order in which it carries out the controller's effects.
 
 use std::{os::unix::net::UnixStream, time::Instant};
 
@@ -9,7 +9,7 @@ use tracing::{error, info};
 
 use super::{
     admin,
-    embedded::Links,
+    embedded::EmbeddedSockets,
     logging,
     sockets::{Inbox, Sockets},
     store::{Store, StoreReport},
@@ -27,7 +27,7 @@ pub(super) struct Gateway {
     pub tracer: Tracer,
     /// An `sgw detach` that waits for its answer. It ends the gateway.
     pub detach_for: Option<UnixStream>,
-    links: Links,
+    embedded: EmbeddedSockets,
     effects: Effects,
 }
 
@@ -37,7 +37,7 @@ impl Gateway {
         mut datapath: Datapath,
         store: Store,
         sockets: Sockets,
-        links: Links,
+        embedded: EmbeddedSockets,
     ) -> Self {
         let tracer = Tracer::default();
         let frames = tracer.clone();
@@ -49,7 +49,7 @@ impl Gateway {
             sockets,
             tracer,
             detach_for: None,
-            links,
+            embedded,
             effects: Effects::default(),
         }
     }
@@ -88,12 +88,12 @@ impl Gateway {
         effects
             .anchor
             .drain(..)
-            .for_each(|output| self.links.send(output));
+            .for_each(|output| self.embedded.send(output));
         effects.log.iter().for_each(logging::procedure);
     }
 
     /// Does a slice of the store's compaction, if one is due. Every effect must be committed.
-    pub fn tend_store(&mut self, now: Instant) {
+    pub fn compact_store(&mut self, now: Instant) {
         if let Some(cursor) = self.store.wants_copy(now) {
             let next = self.controller.export(cursor, COPY_SLICE);
             self.controller.take_effects(&mut self.effects);
@@ -101,8 +101,8 @@ impl Gateway {
         }
     }
 
-    pub fn retune_trace(&mut self) {
-        self.tracer.retune(&mut self.controller, &mut self.datapath);
+    pub fn update_trace(&mut self) {
+        self.tracer.update(&mut self.controller, &mut self.datapath);
     }
 
     /// When something is next due without any input.
@@ -128,13 +128,13 @@ impl Gateway {
         outcome.inspect(|()| info!("detached and stopped"))
     }
 
-    /// One last attempt, without waiting for the time of the next.
+    /// If the disk was full, tries once more to write the whole state, ahead of the retry timer.
     fn save_after_full_disk(&mut self) {
         let errors = self.store.report().write_errors;
         let goes_on = |report: StoreReport| !report.healthy && report.write_errors == errors;
         while goes_on(self.store.report()) {
             let now = Instant::now();
-            self.tend_store(self.store.deadline(now).unwrap_or(now));
+            self.compact_store(self.store.deadline(now).unwrap_or(now));
         }
     }
 }

@@ -4,9 +4,9 @@
 use std::{
     io::{self, IsTerminal, Write},
     sync::{
-        Arc, Mutex, PoisonError,
+        Arc, Mutex, OnceLock, PoisonError,
         atomic::{AtomicU64, Ordering::Relaxed},
-        mpsc::{self, Receiver, RecvTimeoutError, SyncSender},
+        mpsc::{self, Receiver, SyncSender},
     },
     time::{Duration, Instant},
 };
@@ -16,16 +16,20 @@ use serde::Deserialize;
 use sgw_control::{Datagram, LogLine};
 use sgw_wire::gtpv2::Header;
 use tracing::{Event, Level, Subscriber, debug, field::display, info, warn};
+use tracing_appender::non_blocking::{ErrorCounter, NonBlocking, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::{Layer, filter::Targets, fmt, layer::Context, prelude::*};
 
 const PROCEDURES: &str = "sgw::procedure";
-const SUMMARY: &str = "sgw::log";
+/// The target of lines that the rate limit lets through always.
+pub(super) const UNLIMITED: &str = "sgw::log";
 const QUEUED_LINES: usize = 16_384;
-/// A burst may use up this much of the rate at once.
+/// The size of each token bucket, as the time that it takes to fill.
 const BURST: Duration = Duration::from_secs(10);
-const SUMMARY_INTERVAL: Duration = Duration::from_secs(1);
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
-static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
+static RATE_LIMITED: AtomicU64 = AtomicU64::new(0);
+static QUEUE_OVERFLOWS: OnceLock<ErrorCounter> = OnceLock::new();
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -54,7 +58,8 @@ impl Default for LogSettings {
 
 /// Lines that were left out since the start.
 pub(super) fn suppressed() -> u64 {
-    SUPPRESSED.load(Relaxed)
+    let overflows = QUEUE_OVERFLOWS.get().map_or(0, ErrorCounter::dropped_lines);
+    RATE_LIMITED.load(Relaxed) + overflows as u64
 }
 
 pub(super) fn procedure(line: &LogLine) {
@@ -87,26 +92,52 @@ pub(super) fn datagram(verb: &str, Datagram { peer, bytes, .. }: Datagram<'_>) {
     }
 }
 
-enum Output {
-    Line(Vec<u8>),
-    /// Dropped once everything before it is written.
-    Mark(SyncSender<()>),
+/// Standard error, as the log's thread writes it. An empty line is not written: it is the mark
+/// that [`Log::flush`] waits for.
+struct Stderr(SyncSender<()>);
+
+impl Write for Stderr {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        io::stderr().write(bytes)
+    }
+
+    fn write_all(&mut self, line: &[u8]) -> io::Result<()> {
+        if line.is_empty() {
+            let _ = self.0.try_send(());
+        }
+        io::stderr().write_all(line)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
-/// The way to the thread that writes standard error.
-pub(super) struct Log(SyncSender<Output>);
+/// The queue to the thread that writes standard error.
+pub(super) struct Log {
+    queue: NonBlocking,
+    marks: Mutex<Receiver<()>>,
+    /// How many suppressed lines the log has mentioned, and when it last did.
+    reported: Mutex<(u64, Instant)>,
+    /// The panic hook keeps the log for good, so this is never dropped.
+    _thread: WorkerGuard,
+}
 
 impl Log {
     pub fn start(settings: LogSettings) -> Result<Arc<Self>> {
-        let (queue, queued) = mpsc::sync_channel(QUEUED_LINES);
-        let log = Arc::new(Self(queue));
+        let (mark, marks) = mpsc::sync_channel(1);
+        let (queue, thread) = NonBlockingBuilder::default()
+            .buffered_lines_limit(QUEUED_LINES)
+            .thread_name("sgw-log")
+            .finish(Stderr(mark));
+        QUEUE_OVERFLOWS.get_or_init(|| queue.error_counter());
         let level = match settings.verbosity {
             0 => Level::INFO,
             1 => Level::DEBUG,
             _ => Level::TRACE,
         };
         let libraries = [("aya", Level::WARN), ("netlink", Level::ERROR)];
-        let lines = fmt::layer().with_writer(Arc::clone(&log));
+        let lines = fmt::layer().with_writer(queue.clone());
         let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
         let lines = match settings.format {
             LogFormat::Text => lines.with_ansi(colour).with_target(false).boxed(),
@@ -117,68 +148,52 @@ impl Log {
             .with(RateLimit::new(settings.rate))
             .with(Targets::new().with_default(level).with_targets(libraries))
             .try_init()?;
-        super::spawn("log", move || write_lines(&queued))?;
-        Ok(log)
+        Ok(Arc::new(Self {
+            queue,
+            marks: Mutex::new(marks),
+            reported: Mutex::new((0, Instant::now())),
+            _thread: thread,
+        }))
     }
 
-    /// Waits until what was logged is written, unless that takes long.
-    pub fn flush(&self) {
-        let (mark, passed) = mpsc::sync_channel(0);
-        if self.0.try_send(Output::Mark(mark)).is_ok() {
-            let _ = passed.recv_timeout(Duration::from_secs(1));
+    /// Waits until what was logged is written. Returns false if that takes too long.
+    pub fn flush(&self) -> bool {
+        let marks = self.marks.lock().unwrap_or_else(PoisonError::into_inner);
+        // The mark of an earlier call that gave up.
+        let _ = marks.try_recv();
+        self.queue.clone().write(&[]).is_ok() && marks.recv_timeout(FLUSH_TIMEOUT).is_ok()
+    }
+
+    /// Logs how many lines were suppressed since the last such report, at most once a second.
+    pub fn report_suppressed(&self) {
+        let mut reported = self.reported.lock().unwrap_or_else(PoisonError::into_inner);
+        let lines = suppressed() - reported.0;
+        if lines > 0 && reported.1.elapsed() >= REPORT_INTERVAL {
+            warn!(target: UNLIMITED, lines, "log lines were suppressed; see --log-rate");
+            *reported = (reported.0 + lines, Instant::now());
         }
     }
 }
 
-impl Write for &Log {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.0.try_send(Output::Line(line.to_vec())).is_err() {
-            SUPPRESSED.fetch_add(1, Relaxed);
-        }
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-fn write_lines(queued: &Receiver<Output>) {
-    let (mut told, mut told_at) = (0, Instant::now());
-    loop {
-        match queued.recv_timeout(SUMMARY_INTERVAL) {
-            Ok(Output::Line(line)) => drop(io::stderr().write_all(&line)),
-            Ok(Output::Mark(mark)) => drop(mark),
-            Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => return,
-        }
-        let lines = suppressed() - told;
-        if lines > 0 && told_at.elapsed() >= SUMMARY_INTERVAL {
-            warn!(target: SUMMARY, lines, "log lines were suppressed; see --log-rate");
-            (told, told_at) = (told + lines, Instant::now());
-        }
-    }
-}
-
-/// Each kind of line has an allowance of its own, so that a flood of one hides no other.
+/// A token bucket for each kind of line, so that a flood of one kind hides no other.
 struct RateLimit {
-    /// What an ordinary line costs.
+    /// The time in which a bucket earns an ordinary line. A warning or an error costs ten times that.
     cost: Duration,
-    /// For each kind, the time until which its allowance is spent.
-    spent_until: Mutex<[Instant; 6]>,
+    /// For each kind, the time at which its bucket is full again.
+    full_at: Mutex<[Instant; 6]>,
 }
 
 impl RateLimit {
     fn new(rate: u32) -> Self {
         Self {
             cost: Duration::from_secs(1).checked_div(rate).unwrap_or_default(),
-            spent_until: Mutex::new([Instant::now(); 6]),
+            full_at: Mutex::new([Instant::now(); 6]),
         }
     }
 
     fn admits(&self, level: Level, target: &str, now: Instant) -> bool {
         let (kind, cost) = match (level, target) {
-            (_, SUMMARY) => return true,
+            (_, UNLIMITED) => return true,
             (Level::ERROR, _) => (0, self.cost * 10),
             (Level::WARN, PROCEDURES) => (1, self.cost * 10),
             (Level::WARN, _) => (2, self.cost * 10),
@@ -186,11 +201,11 @@ impl RateLimit {
             (Level::INFO, _) => (4, self.cost),
             _ => (5, self.cost),
         };
-        let mut all = (self.spent_until.lock()).unwrap_or_else(PoisonError::into_inner);
-        let spent_until = all[kind].max(now) + cost;
-        let admitted = spent_until <= now + BURST;
+        let mut all = (self.full_at.lock()).unwrap_or_else(PoisonError::into_inner);
+        let full_at = all[kind].max(now) + cost;
+        let admitted = full_at <= now + BURST;
         if admitted {
-            all[kind] = spent_until;
+            all[kind] = full_at;
         }
         admitted
     }
@@ -200,7 +215,7 @@ impl<S: Subscriber> Layer<S> for RateLimit {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
         let about = event.metadata();
         let admitted = self.admits(*about.level(), about.target(), Instant::now());
-        SUPPRESSED.fetch_add(u64::from(!admitted), Relaxed);
+        RATE_LIMITED.fetch_add(u64::from(!admitted), Relaxed);
         admitted
     }
 }

@@ -11,24 +11,18 @@ mod signalling;
 mod sockets;
 mod state_dir;
 mod store;
+mod supervision;
 mod trace;
 
 use std::{
-    env, io,
-    os::{
-        linux::net::SocketAddrExt,
-        unix::{
-            ffi::OsStrExt,
-            net::{SocketAddr, UnixDatagram},
-        },
-    },
+    io,
     sync::Arc,
-    thread,
     time::{Instant, SystemTime},
 };
 
 use anyhow::Result;
 use nix::sys::signal::{SigHandler, Signal, signal};
+use sd_notify::NotifyState;
 use sgw_control::{Controller, Start};
 use sgw_datapath::{Attachment, Datapath};
 use tracing::{info, warn};
@@ -36,46 +30,50 @@ use tracing::{info, warn};
 pub(crate) use self::state_dir::{DEFAULT_STATE_DIR, StateDir};
 use self::{
     config::Config,
-    embedded::Links,
+    embedded::EmbeddedSockets,
     gateway::Gateway,
     logging::Log,
     signalling::{Handle, Inputs},
     sockets::Sockets,
     store::Store,
+    supervision::notify,
 };
 
 /// Serves until a signal or `sgw detach` ends it.
 pub(crate) fn run(config: Config) -> Result<()> {
     let log = Log::start(config.log)?;
-    // SAFETY: no handler is installed. A limit on file size is then a full disk like any other.
+    supervision::exit_on_panic(Arc::clone(&log));
+    // A write beyond RLIMIT_FSIZE then fails as on a full disk, and does not end the process.
+    // SAFETY: no handler is installed.
     unsafe { signal(Signal::SIGXFSZ, SigHandler::SigIgn) }?;
     let outcome = runtime()?.block_on(serve(Arc::new(config), &log));
     log.flush();
     outcome
 }
 
-async fn serve(config: Arc<Config>, log: &Log) -> Result<()> {
+async fn serve(config: Arc<Config>, log: &Arc<Log>) -> Result<()> {
     // Whatever can fail comes before the datapath, so that a failed start attaches nothing.
-    let (mut inputs, orders, events) = Inputs::new(&config)?;
+    let (mut inputs, commands, events) = Inputs::new(&config)?;
     let dir = StateDir::create(&config.datapath.state_dir)?;
     dir.lock()?;
     let s11 = config.control.s11.iter().map(|address| ("s11", address));
     let s5c = config.control.s5c.iter().map(|address| ("s5c", address));
     let sockets = Sockets::bind(s11.chain(s5c))?;
-    let links = Links::open(&config.control, &inputs.for_embedded)?;
+    let embedded = EmbeddedSockets::open(&config.control, &inputs.embedded_sender)?;
     let metrics = config.metrics.map(metrics::Server::bind).transpose()?;
     let admin = admin::Server::bind(&dir)?;
     let (store, mut controller) = restore(&config)?;
     let settings = config.datapath.clone();
     let datapath = Datapath::start(settings, events, &mut controller.initial_changes())?;
 
-    let handle = Handle::new(orders, datapath.inspector(), config.clone());
-    announce(&handle.inspector.attachment());
-    let mut gateway = Gateway::new(controller, datapath, store, sockets, links);
+    let handle = Handle::new(commands, datapath.inspector(), config.clone());
+    log_attachment(&handle.inspector.attachment());
+    let mut gateway = Gateway::new(controller, datapath, store, sockets, embedded);
     if let Some(metrics) = metrics {
         metrics.start(handle.clone())?;
     }
     admin.start(handle)?;
+    supervision::start_watchdog(Arc::clone(log))?;
     // Nothing fails from here on. The first commit makes a converted journal final.
     gateway.commit();
     info!(
@@ -85,10 +83,10 @@ async fn serve(config: Arc<Config>, log: &Log) -> Result<()> {
         env!("CARGO_PKG_VERSION")
     );
     log.flush();
-    notify("READY=1");
+    notify(NotifyState::Ready);
 
     inputs.serve(&mut gateway).await;
-    notify("STOPPING=1");
+    notify(NotifyState::Stopping);
     drop(admin);
     gateway.stop(config.detach_on_exit)
 }
@@ -107,7 +105,7 @@ fn restore(config: &Config) -> Result<(Store, Controller)> {
     Store::open(&config.datapath.state_dir, store::this_boot()?, restore)
 }
 
-fn announce(attachment: &Attachment) {
+fn log_attachment(attachment: &Attachment) {
     if attachment.took_over {
         info!("took over the running datapath");
     }
@@ -122,27 +120,7 @@ fn announce(attachment: &Attachment) {
     }
 }
 
-/// Tells systemd how the service is doing, if systemd started it (sd_notify(3)).
-fn notify(state: &str) {
-    let Some(name) = env::var_os("NOTIFY_SOCKET") else {
-        return;
-    };
-    let address = match name.as_bytes() {
-        [b'@', name @ ..] => SocketAddr::from_abstract_name(name),
-        _ => SocketAddr::from_pathname(name),
-    };
-    let send = |address| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address);
-    if let Err(error) = address.and_then(send) {
-        warn!("cannot notify the service manager: {error}");
-    }
-}
-
 fn runtime() -> io::Result<tokio::runtime::Runtime> {
     let mut builder = tokio::runtime::Builder::new_current_thread();
     builder.enable_all().build()
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    let thread = thread::Builder::new().name(format!("sgw-{name}"));
-    thread.spawn(work).map(drop)
 }

@@ -1,4 +1,4 @@
-//! The signalling loop, and the ways into it from other threads.
+//! The signalling loop, and the channels through which other threads reach it.
 
 use std::{
     pin::pin,
@@ -8,7 +8,10 @@ use std::{
 
 use anyhow::{Context, Result};
 use sgw_control::embedded;
-use sgw_datapath::Inspector;
+use sgw_datapath::{
+    Inspector,
+    watchdog::{self, BEAT_INTERVAL, Watched},
+};
 use sgw_tunnel::Event;
 use tokio::{
     signal::unix::{Signal, SignalKind, signal},
@@ -20,67 +23,71 @@ use tracing::warn;
 
 use super::{config::Config, gateway::Gateway, sockets::Inbox};
 
-const QUEUED_ORDERS: usize = 256;
+/// The name by which `/health` and the log know the main thread, which runs this loop.
+const THREAD: &str = "sgw-signalling";
+const QUEUED_COMMANDS: usize = 256;
 const EVENT_BATCH: usize = 64;
-/// How many events may wait before those that a peer can cause at will are dropped.
+/// With this many datapath events queued, further Error Indications and Router Solicitations are
+/// dropped, since a peer can cause any number of them.
 const QUEUED_PEER_EVENTS: usize = 16_384;
-/// Signalling that takes longer than this to get to an order is stuck.
-const ORDER_PATIENCE: Duration = Duration::from_secs(10);
+/// Signalling that takes longer than this to get to a command is stuck.
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
 
-type Order = Box<dyn FnOnce(&mut Gateway) + Send>;
+/// Work that another thread has the signalling thread do.
+type Command = Box<dyn FnOnce(&mut Gateway) + Send>;
 
-/// How the control socket and the metrics reach the gateway.
+/// The access that the control socket and the metrics server have to the gateway.
 #[derive(Clone)]
 pub(super) struct Handle {
-    orders: mpsc::Sender<Order>,
+    commands: mpsc::Sender<Command>,
     pub inspector: Inspector,
     pub config: Arc<Config>,
     pub started: Instant,
 }
 
 impl Handle {
-    pub fn new(orders: mpsc::Sender<Order>, inspector: Inspector, config: Arc<Config>) -> Self {
+    pub fn new(commands: mpsc::Sender<Command>, inspector: Inspector, config: Arc<Config>) -> Self {
         Self {
-            orders,
+            commands,
             inspector,
             config,
             started: Instant::now(),
         }
     }
 
-    /// Runs `order` between two batches of signalling, so it must be short. Its effects have taken
+    /// Runs `command` between two batches of signalling, so it must be short. Its effects have taken
     /// place when this returns.
-    pub fn ask<T: Send + 'static>(
+    pub fn call<T: Send + 'static>(
         &self,
-        order: impl FnOnce(&mut Gateway) -> T + Send + 'static,
+        command: impl FnOnce(&mut Gateway) -> T + Send + 'static,
     ) -> Result<T> {
         let (answer, answered) = sync::mpsc::sync_channel(1);
-        let _ = self.orders.try_send(Box::new(move |gateway| {
-            let value = order(gateway);
+        let _ = self.commands.try_send(Box::new(move |gateway| {
+            let value = command(gateway);
             gateway.commit();
             let _ = answer.send(value);
         }));
-        let value = answered.recv_timeout(ORDER_PATIENCE).ok();
+        let value = answered.recv_timeout(COMMAND_TIMEOUT).ok();
         value.context("the gateway is stopping, or its signalling is stuck")
     }
 }
 
 /// What wakes the signalling thread, besides GTP-C and the clock.
 pub(super) struct Inputs {
-    orders: mpsc::Receiver<Order>,
+    commands: mpsc::Receiver<Command>,
     events: mpsc::Receiver<Event>,
-    /// The way in for the PMIP and Diameter sockets, and its other end.
-    pub for_embedded: mpsc::Sender<embedded::Input>,
-    from_links: mpsc::Receiver<embedded::Input>,
+    /// Both ends of the channel from the PMIP and Diameter sockets.
+    pub embedded_sender: mpsc::Sender<embedded::Input>,
+    embedded_inputs: mpsc::Receiver<embedded::Input>,
     terminate: Signal,
     interrupt: Signal,
 }
 
 impl Inputs {
-    /// Also gives the ways in for orders, and for the datapath's events.
-    pub fn new(config: &Config) -> Result<(Self, mpsc::Sender<Order>, impl Fn(Event) + use<>)> {
-        let (order, orders) = mpsc::channel(QUEUED_ORDERS);
-        // Every tunnel may ask for paging at once, and none of that may be lost.
+    /// Also returns the sender for commands, and the callback for the datapath's events.
+    pub fn new(config: &Config) -> Result<(Self, mpsc::Sender<Command>, impl Fn(Event) + use<>)> {
+        let (command, commands) = mpsc::channel(QUEUED_COMMANDS);
+        // Every tunnel may call for paging at once, and none of that may be lost.
         let tunnels = sgw_tunnel::slots(config.datapath.max_bearers) as usize;
         let (queue, events) = mpsc::channel(tunnels + QUEUED_PEER_EVENTS);
         let on_event = move |event| {
@@ -91,27 +98,28 @@ impl Inputs {
                 warn!(?event, "dropped an event: signalling is behind");
             }
         };
-        let (for_embedded, from_links) = mpsc::channel(4 * EVENT_BATCH);
+        let (embedded_sender, embedded_inputs) = mpsc::channel(4 * EVENT_BATCH);
         let inputs = Self {
-            orders,
+            commands,
             events,
-            for_embedded,
-            from_links,
+            embedded_sender,
+            embedded_inputs,
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
         };
-        Ok((inputs, order, on_event))
+        Ok((inputs, command, on_event))
     }
 
-    /// Returns when the gateway is to stop. A turn takes one batch from one source, chosen at
+    /// Returns when the gateway is to stop. An iteration takes one batch from one source, chosen at
     /// random among those that are ready, and then does a slice of what is due.
     pub async fn serve(&mut self, gateway: &mut Gateway) {
         let mut inbox = Inbox::new();
         let mut events = Vec::with_capacity(EVENT_BATCH);
-        let mut news = Vec::new();
+        let mut embedded_inputs = Vec::new();
         let mut timer = pin!(sleep(Duration::ZERO));
         let mut timer_set_for = None;
         let mut work_is_due = true;
+        let (_watched, mut next_beat) = (Watched::this_thread(THREAD), Instant::now());
         while gateway.detach_for.is_none() {
             let mut more_is_waiting = false;
             tokio::select! {
@@ -123,13 +131,13 @@ impl Inputs {
                     let now = Instant::now();
                     events.drain(..).for_each(|event| gateway.controller.event(now, event));
                 }
-                1.. = self.from_links.recv_many(&mut news, EVENT_BATCH) => {
+                1.. = self.embedded_inputs.recv_many(&mut embedded_inputs, EVENT_BATCH) => {
                     let now = Instant::now();
-                    for input in news.drain(..) {
+                    for input in embedded_inputs.drain(..) {
                         gateway.controller.with_embedded(now, |to, link| to.input(now, &input, link));
                     }
                 }
-                Some(order) = self.orders.recv() => order(gateway),
+                Some(command) = self.commands.recv() => command(gateway),
                 () = &mut timer, if timer_set_for.is_some() => timer_set_for = None,
                 () = async {}, if work_is_due => {}
                 _ = self.terminate.recv() => return,
@@ -140,18 +148,23 @@ impl Inputs {
                 gateway.controller.tick(now);
             }
             gateway.commit();
-            gateway.tend_store(now);
+            gateway.compact_store(now);
+            if now >= next_beat {
+                watchdog::beat();
+                next_beat = now + BEAT_INTERVAL;
+            }
 
-            let deadline = gateway.deadline(now);
-            work_is_due = deadline.is_some_and(|due| due <= now);
-            // Moving a timer costs more than one that rings early.
-            let sooner = |due: &Instant| timer_set_for.is_none_or(|set| *due < set);
-            if let Some(due) = deadline.filter(|due| !work_is_due && sooner(due)) {
+            let due = gateway
+                .deadline(now)
+                .map_or(next_beat, |due| due.min(next_beat));
+            work_is_due = due <= now;
+            // Moving the timer to a later time costs more than letting it fire early.
+            if !work_is_due && timer_set_for.is_none_or(|set| due < set) {
                 timer.as_mut().reset(due.into());
                 timer_set_for = Some(due);
             }
             if work_is_due || more_is_waiting {
-                // The runtime looks at the other sockets only while this task waits.
+                // Tokio polls the other sockets only while this task waits.
                 yield_now().await;
             }
         }

@@ -20,7 +20,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::{Interest, unix::AsyncFd};
 use tracing::warn;
 
-use super::state_dir::{HANDOVER_PATIENCE, retry};
+use super::state_dir::{TAKEOVER_TIMEOUT, retry};
 
 const BATCH: usize = 64;
 /// Room for any datagram. The odd cache lines keep the buffers out of each other's cache sets.
@@ -108,18 +108,20 @@ fn open(address: IpAddr) -> io::Result<Socket> {
     let address = SocketAddr::new(address, PORT);
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
-    // Going past the system's limit takes a privilege that a container may lack.
+    // Exceeding net.core.rmem_max needs CAP_NET_ADMIN, which a container may lack.
     setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)
         .or_else(|_| socket.set_recv_buffer_size(SOCKET_BUFFER))?;
     setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER)
         .or_else(|_| socket.set_send_buffer_size(SOCKET_BUFFER))?;
     setsockopt(&socket, sockopt::ReceiveTimestamp, &true)?;
-    // A killed gateway may not have let go yet, and a new IPv6 address is tentative at first.
-    let passes = |error: &io::Error| match error.kind() {
+    // A killed gateway may still hold the port, and a new IPv6 address is tentative at first.
+    let is_transient = |error: &io::Error| match error.kind() {
         ErrorKind::AddrNotAvailable => address.is_ipv6(),
         kind => kind == ErrorKind::AddrInUse,
     };
-    retry(HANDOVER_PATIENCE, passes, || socket.bind(&address.into()))?;
+    retry(TAKEOVER_TIMEOUT, is_transient, || {
+        socket.bind(&address.into())
+    })?;
     Ok(socket)
 }
 

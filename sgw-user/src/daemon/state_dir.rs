@@ -1,4 +1,4 @@
-//! The state directory, and the lock by which one gateway at a time has it.
+//! The state directory, and the lock that keeps a second gateway out of it.
 
 use std::{
     fs::{DirBuilder, File, TryLockError},
@@ -13,10 +13,10 @@ use anyhow::{Context, Result, bail};
 
 pub(crate) const DEFAULT_STATE_DIR: &str = "/var/lib/sgw";
 
-/// How long a gateway that was just killed may take to let go of its lock and ports.
-pub(super) const HANDOVER_PATIENCE: Duration = Duration::from_secs(2);
-/// How long one that is stopping may take to sync its journal.
-const STOP_PATIENCE: Duration = Duration::from_secs(60);
+/// How long a gateway that was just killed may take to release its lock and ports.
+pub(super) const TAKEOVER_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a gateway that is stopping may take to sync its journal.
+const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) struct StateDir {
     path: PathBuf,
@@ -43,11 +43,11 @@ impl StateDir {
     /// no control socket is stopping, and is waited for.
     pub fn lock(&self) -> Result<()> {
         let (path, start) = (self.path.display(), Instant::now());
-        let passes = |error: &_| {
-            let leaving = start.elapsed() < HANDOVER_PATIENCE || !self.socket().exists();
+        let is_transient = |error: &_| {
+            let leaving = start.elapsed() < TAKEOVER_TIMEOUT || !self.socket().exists();
             matches!(error, TryLockError::WouldBlock) && leaving
         };
-        match retry(STOP_PATIENCE, passes, || self.handle.try_lock()) {
+        match retry(STOP_TIMEOUT, is_transient, || self.handle.try_lock()) {
             Err(TryLockError::WouldBlock) => bail!(
                 "another gateway is already running with the state directory {path}; stop it \
                  first, or set another --state-dir"
@@ -62,16 +62,16 @@ impl StateDir {
     }
 }
 
-/// Tries again for as long as the error is one that passes, but no longer than `patience`.
+/// Tries again for as long as the error is transient, but no longer than `timeout`.
 pub(super) fn retry<T, E>(
-    patience: Duration,
-    passes: impl Fn(&E) -> bool,
+    timeout: Duration,
+    is_transient: impl Fn(&E) -> bool,
     mut attempt: impl FnMut() -> Result<T, E>,
 ) -> Result<T, E> {
     let start = Instant::now();
     loop {
         match attempt() {
-            Err(error) if passes(&error) && start.elapsed() < patience => {
+            Err(error) if is_transient(&error) && start.elapsed() < timeout => {
                 thread::sleep(Duration::from_millis(2));
             }
             outcome => return outcome,

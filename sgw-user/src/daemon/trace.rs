@@ -1,4 +1,4 @@
-//! Hands the signalling and user packets of traced subscribers to those who watch them.
+//! Hands the signalling and user packets of traced subscribers to the `sgw trace` clients.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -19,7 +19,7 @@ use super::admin::TracedPacket;
 
 /// Packets that wait for a slow reader. Further ones are counted as missed.
 const QUEUED_PACKETS: usize = 8192;
-/// Signalling is taken at the socket, so its Ethernet header is made up.
+/// Signalling is captured at the socket, so its Ethernet header is made up.
 const OWN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const PEER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
 
@@ -54,7 +54,7 @@ impl Tracer {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes effect with the next [`Self::retune`].
+    /// Takes effect with the next [`Self::update`].
     pub fn watch(&self, subscriber: Subscriber) -> Watch {
         let (sender, packets) = mpsc::sync_channel(QUEUED_PACKETS);
         let missed = Arc::default();
@@ -69,7 +69,7 @@ impl Tracer {
     }
 
     /// Traces exactly the subscribers whose [`Watch`] is still held.
-    pub fn retune(&self, controller: &mut Controller, datapath: &mut Datapath) {
+    pub fn update(&self, controller: &mut Controller, datapath: &mut Datapath) {
         let mut subscribers = Vec::new();
         self.watchers().retain(|watcher| {
             let watched = Arc::strong_count(&watcher.missed) > 1;

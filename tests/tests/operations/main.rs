@@ -5,6 +5,7 @@ mod metrics;
 mod restarts;
 mod starts;
 mod storage;
+mod supervision;
 mod trace;
 
 use std::process::Command;

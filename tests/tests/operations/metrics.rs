@@ -10,7 +10,7 @@ use sgw::lab::PATIENCE;
 
 use super::*;
 
-const ADDRESS: &str = "127.0.0.1:9090";
+pub const ADDRESS: &str = "127.0.0.1:9090";
 
 fn connect(lab: &Lab) -> Result<TcpStream> {
     let stream = lab.sgw.netns.run(|| Ok(TcpStream::connect(ADDRESS)?))?;
@@ -27,7 +27,7 @@ fn exchange(lab: &Lab, request: &str) -> Result<(u16, String)> {
     Ok((head[9..12].parse()?, body.into()))
 }
 
-fn get(lab: &Lab, path: &str) -> Result<(u16, String)> {
+pub fn get(lab: &Lab, path: &str) -> Result<(u16, String)> {
     exchange(lab, &format!("GET {path} HTTP/1.1\r\nHost: sgw\r\n\r\n"))
 }
 

@@ -7,7 +7,7 @@ use tempfile::TempDir;
 
 use super::*;
 
-fn run(lab: &Lab, more: &str) -> Command {
+pub fn run(lab: &Lab, more: &str) -> Command {
     lab.sgw
         .command(&format!("run {} {more}", lab.sgw.args.join(" ")))
 }
@@ -114,9 +114,9 @@ fn the_service_manager_is_told_once_the_gateway_serves() -> Result<()> {
     command.env("NOTIFY_SOCKET", dir.path().join("notify"));
     command.stderr(std::process::Stdio::null());
     let _gateway = Process::spawn(command)?;
-    let mut news = [0; 64];
-    let length = manager.recv(&mut news)?;
-    assert_eq!(&news[..length], b"READY=1");
+    let mut message = [0; 64];
+    let length = manager.recv(&mut message)?;
+    assert_eq!(&message[..length], b"READY=1\n");
     assert!(has_xdp(&lab)?);
     Ok(())
 }

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::{END, ERROR, ITEM, Request, TraceItem};
 use crate::daemon::StateDir;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(20);
 const CUT_OFF: &str = "the gateway stopped before it had answered";
 const OTHER_VERSION: &str = "cannot read the gateway's answer; is it another version of sgw?";
 
@@ -38,12 +38,12 @@ pub(crate) fn request(state_dir: &Path, request: Request) -> Result<Answer> {
         ),
     })?;
     stream.set_read_timeout(match request {
-        Request::Top { interval, .. } => Some(interval + PATIENCE),
+        Request::Top { interval, .. } => Some(interval + RESPONSE_TIMEOUT),
         Request::Trace(_) => None,
-        _ => Some(PATIENCE),
+        _ => Some(RESPONSE_TIMEOUT),
     })?;
     let line = serde_json::to_string(&request)? + "\n";
-    // A gateway that turns us away has said why, and that is the error to show.
+    // A gateway that closes the connection at once has sent its reason, which is the better error.
     let _ = (&stream).write_all(line.as_bytes());
     Ok(Answer {
         stream: BufReader::with_capacity(1 << 16, stream),
@@ -73,7 +73,7 @@ impl Answer {
         item.transpose().context(OTHER_VERSION)
     }
 
-    /// The next item, where there must be one.
+    /// The next item. The end of the answer is an error here.
     pub fn one<T: DeserializeOwned>(&mut self) -> Result<T> {
         self.next()?.context(CUT_OFF)
     }
@@ -87,7 +87,7 @@ impl Answer {
         postcard::from_bytes_cobs(&mut self.line).context(OTHER_VERSION)
     }
 
-    /// Whether more has arrived already.
+    /// Whether the next item can be read without waiting.
     pub fn has_more(&self) -> bool {
         !self.stream.buffer().is_empty()
     }

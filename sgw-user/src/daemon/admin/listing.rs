@@ -28,12 +28,12 @@ pub(crate) struct Session {
 pub(crate) struct Tunnel {
     #[serde(flatten)]
     pub report: TunnelReport,
-    /// With the TEID, our F-TEID.
+    /// Our address, which with the TEID makes our F-TEID.
     pub addresses: Vec<IpAddr>,
     pub role: Option<TunnelRole>,
     pub imsi: Option<String>,
     pub ebi: Option<Ebi>,
-    /// `None` if it sends nothing on.
+    /// `None` if the tunnel forwards nothing.
     pub path: Option<Path>,
 }
 
@@ -82,10 +82,10 @@ impl Tunnel {
         }
     }
 
-    /// Looks up who owns each.
+    /// Adds to each tunnel the subscriber and bearer that own it.
     pub(super) fn of(handle: &Handle, reports: Vec<TunnelReport>) -> Result<Vec<Self>> {
         let teids: Vec<Teid> = reports.iter().map(|report| report.teid).collect();
-        let owners: Vec<_> = handle.ask(move |gateway| {
+        let owners: Vec<_> = handle.call(move |gateway| {
             let owner = |teid| gateway.controller.tunnel_owner(teid);
             teids.into_iter().map(owner).collect()
         })?;
@@ -118,7 +118,7 @@ pub(super) fn sessions(handle: &Handle, of: Option<Subscriber>, to: &mut Reply<'
     let mut next = Some(0);
     while let Some(cursor) = next {
         let page;
-        (page, next) = handle.ask(move |gateway| match of {
+        (page, next) = handle.call(move |gateway| match of {
             Some(subscriber) => (gateway.controller.sessions_of(subscriber), None),
             None => gateway.controller.sessions(cursor, SESSION_PAGE),
         })?;
@@ -133,7 +133,7 @@ pub(super) fn tunnels(handle: &Handle, of: Option<Subscriber>, to: &mut Reply<'_
     let inspector = &handle.inspector;
     let mut reports: Box<dyn Iterator<Item = TunnelReport>> = match of {
         Some(subscriber) => {
-            let teids = handle.ask(move |gateway| gateway.controller.tunnels_of(subscriber))?;
+            let teids = handle.call(move |gateway| gateway.controller.tunnels_of(subscriber))?;
             Box::new(teids.into_iter().filter_map(|teid| inspector.tunnel(teid)))
         }
         None => Box::new(inspector.tunnels()),
@@ -148,7 +148,7 @@ pub(super) fn tunnels(handle: &Handle, of: Option<Subscriber>, to: &mut Reply<'_
 }
 
 pub(super) fn peers(handle: &Handle) -> Result<Peers> {
-    let mut control_plane = handle.ask(|gateway| gateway.controller.peers())?;
+    let mut control_plane = handle.call(|gateway| gateway.controller.peers())?;
     control_plane.sort_by_key(|peer| peer.address);
     let mut user_plane = handle.inspector.peers();
     user_plane.sort_by_key(|peer| (peer.side, peer.address));

@@ -29,8 +29,8 @@ const ITEM: u8 = b'+';
 const ERROR: u8 = b'-';
 const END: u8 = b'.';
 
-/// Each names the items of its answer.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+/// What a client asks for. Each variant's comment names the items of its answer.
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Request {
     /// A [`Status`].
@@ -59,12 +59,14 @@ pub(crate) enum Request {
     DeleteTunnel(Teid),
     /// A line of text for each thing that was removed. The gateway ends.
     Detach,
+    /// Whether the thread exists. It panics, so that tests can see what that does to the process.
+    InjectPanic { thread: String },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum TraceItem {
     Packet(TracedPacket),
-    /// With the packets that the reader was too slow for.
+    /// `missed` counts the packets that the reader was too slow for.
     End {
         missed: u64,
     },

@@ -15,15 +15,17 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use serde::Serialize;
-use sgw_datapath::Attachment;
+use sgw_datapath::{Attachment, watchdog};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::{END, ERROR, ITEM, Request, Stats, Status, listing, streams};
-use crate::daemon::{StateDir, signalling::Handle, spawn};
+use crate::daemon::{StateDir, signalling::Handle};
 
+/// These threads have no heartbeat: each may wait for its client for good, and holds up no other.
+const CLIENT_THREAD: &str = "sgw-client";
 const MAX_CLIENTS: usize = 128;
 const LONGEST_REQUEST: u64 = 4096;
-const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Dropping it removes the socket.
 pub(in crate::daemon) struct Server {
@@ -40,6 +42,7 @@ impl Server {
             let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
             socket.bind(&SockAddr::unix(&path)?)?;
             fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+            socket.set_read_timeout(Some(watchdog::BEAT_INTERVAL))?;
             socket.listen(MAX_CLIENTS as i32).map(|()| socket.into())
         };
         let listener = listen().context("cannot make the control socket in the state directory")?;
@@ -48,7 +51,8 @@ impl Server {
 
     pub fn start(&self, handle: Handle) -> Result<()> {
         let listener = self.listener.try_clone()?;
-        Ok(spawn("control", move || accept(&listener, handle))?)
+        watchdog::spawn("sgw-control", move || accept(&listener, handle))?;
+        Ok(())
     }
 }
 
@@ -61,9 +65,15 @@ impl Drop for Server {
 fn accept(listener: &UnixListener, handle: Handle) {
     let handle = Arc::new(handle);
     loop {
-        let Ok((client, _)) = listener.accept() else {
-            thread::sleep(Duration::from_millis(100));
-            continue;
+        watchdog::beat();
+        let client = match listener.accept() {
+            Ok((client, _)) => client,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+            Err(_) => {
+                // Out of file descriptors, for instance.
+                thread::sleep(Duration::from_millis(100));
+                continue;
+            }
         };
         if Arc::strong_count(&handle) > MAX_CLIENTS {
             let busy = anyhow!("the gateway has {MAX_CLIENTS} clients already; end some of them");
@@ -71,7 +81,8 @@ fn accept(listener: &UnixListener, handle: Handle) {
             continue;
         }
         let handle = Arc::clone(&handle);
-        let _ = spawn("client", move || serve(&client, &handle));
+        let thread = thread::Builder::new().name(CLIENT_THREAD.into());
+        let _ = thread.spawn(move || serve(&client, &handle));
     }
 }
 
@@ -79,8 +90,9 @@ fn serve(client: &UnixStream, handle: &Handle) {
     let mut reply = Reply::new(client);
     match read_request(client) {
         Ok(request) => {
+            let is_detach = matches!(request, Request::Detach);
             let outcome = answer(request, handle, &mut reply);
-            if outcome.is_err() || !matches!(request, Request::Detach) {
+            if outcome.is_err() || !is_detach {
                 reply.finish(&outcome);
             }
         }
@@ -89,7 +101,7 @@ fn serve(client: &UnixStream, handle: &Handle) {
 }
 
 fn read_request(client: &UnixStream) -> Result<Request> {
-    client.set_read_timeout(Some(REQUEST_PATIENCE))?;
+    client.set_read_timeout(Some(REQUEST_TIMEOUT))?;
     let mut line = String::new();
     BufReader::new(client.take(LONGEST_REQUEST)).read_line(&mut line)?;
     let version = env!("CARGO_PKG_VERSION");
@@ -110,22 +122,26 @@ fn answer(request: Request, handle: &Handle, reply: &mut Reply<'_>) -> Result<()
             let findings = sgw_datapath::diagnose(Some(&handle.config.datapath));
             findings.iter().try_for_each(|finding| reply.item(finding))
         }
-        Request::Drain(draining) => reply.item(&handle.ask(move |gateway| {
+        Request::Drain(draining) => reply.item(&handle.call(move |gateway| {
             gateway.controller.set_draining(draining);
             gateway.controller.counters().sessions
         })?),
         Request::AddTunnel(teid, tunnel) => {
-            reply.item(&handle.ask(move |gateway| gateway.controller.add_tunnel(teid, tunnel))??)
+            reply.item(&handle.call(move |gateway| gateway.controller.add_tunnel(teid, tunnel))??)
         }
         Request::SwitchTunnel(teid, to) => {
-            reply.item(&handle.ask(move |gateway| gateway.controller.switch_tunnel(teid, to))??)
+            reply.item(&handle.call(move |gateway| gateway.controller.switch_tunnel(teid, to))??)
         }
         Request::DeleteTunnel(teid) => {
-            reply.item(&handle.ask(move |gateway| gateway.controller.delete_tunnel(teid))??)
+            reply.item(&handle.call(move |gateway| gateway.controller.delete_tunnel(teid))??)
+        }
+        Request::InjectPanic { thread } => {
+            assert!(thread != CLIENT_THREAD, "injected fault");
+            reply.item(&watchdog::inject_panic(&thread))
         }
         Request::Detach => {
             let client = reply.client().try_clone()?;
-            handle.ask(|gateway| gateway.detach_for = Some(client))
+            handle.call(|gateway| gateway.detach_for = Some(client))
         }
     }
 }
@@ -163,7 +179,7 @@ impl<'a> Reply<'a> {
         Ok(self.out.write_all(b"\n")?)
     }
 
-    /// A client that has left needs no ending.
+    /// Writes the last line. An error only means that the client has left.
     fn finish(mut self, outcome: &Result<()>) {
         let _ = match outcome {
             Ok(()) => self.line(END, &()),

@@ -28,11 +28,14 @@ pub(crate) struct Status {
     pub tunnels: u64,
     pub datapath: Attachment,
     pub store: StoreReport,
+    /// The threads that make no progress. `/health` fails while there are any.
+    #[serde(default)]
+    pub stalled_threads: Vec<String>,
 }
 
 impl Status {
     pub(in crate::daemon) fn of(handle: &Handle) -> Result<Self> {
-        let (counters, restart_counter, store) = handle.ask(|gateway| {
+        let (counters, restart_counter, store) = handle.call(|gateway| {
             let (counters, store) = (gateway.controller.counters(), &gateway.store);
             (counters, store.restart_counter(), store.report())
         })?;
@@ -61,6 +64,7 @@ impl Status {
             tunnels: handle.inspector.tunnel_count(),
             datapath: handle.inspector.attachment(),
             store,
+            stalled_threads: sgw_datapath::watchdog::stalled(),
         })
     }
 }
@@ -108,7 +112,7 @@ pub(crate) struct ControlStats {
 
 impl Stats {
     pub(in crate::daemon) fn of(handle: &Handle) -> Result<Self> {
-        let (now, send_errors, store) = handle.ask(|gateway| {
+        let (now, send_errors, store) = handle.call(|gateway| {
             let (counters, store) = (gateway.controller.counters(), gateway.store.report());
             (counters, gateway.sockets.send_errors, store)
         })?;
@@ -148,8 +152,8 @@ impl Stats {
     }
 }
 
-/// Turns "Echo Request" into `echo_request`. Values without a name share one, so that peers cannot
-/// add names.
+/// Turns "Echo Request" into `echo_request`. Unknown values are all counted as `other`, so that
+/// a peer cannot add metric labels.
 fn by_name<K: Copy>(
     counts: &[(K, u64)],
     name: fn(K) -> Option<&'static str>,

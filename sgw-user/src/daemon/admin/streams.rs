@@ -31,7 +31,7 @@ pub(crate) struct Activity {
     pub seconds: f64,
     pub before: Stats,
     pub after: Stats,
-    /// Their counters are those of the interval.
+    /// The busiest tunnels, with the packets and bytes of this interval only.
     pub busiest: Vec<Tunnel>,
 }
 
@@ -83,13 +83,13 @@ fn busiest(handle: &Handle, old: &Carried, new: &Carried, most: usize) -> Result
 }
 
 pub(super) fn trace(handle: &Handle, subscriber: Subscriber, to: &mut Reply<'_>) -> Result<()> {
-    let (watch, tunnels) = handle.ask(move |gateway| {
+    let (watch, tunnels) = handle.call(move |gateway| {
         let watch = gateway.tracer.watch(subscriber);
-        gateway.retune_trace();
+        gateway.update_trace();
         (watch, gateway.controller.tunnels_of(subscriber).len())
     })?;
     let outcome = to.item(&tunnels).and_then(|()| relay(watch, to));
-    handle.ask(|gateway| gateway.retune_trace())?;
+    handle.call(|gateway| gateway.update_trace())?;
     outcome
 }
 
@@ -113,7 +113,7 @@ fn relay(watch: Watch, to: &mut Reply<'_>) -> Result<()> {
             let missed = watch.missed.load(Relaxed) + unsent;
             return send(Some(TraceItem::End { missed }));
         }
-        // One more round after the client's word, for the packets that are on their way.
+        // After the client has closed its end, one more round collects the packets in flight.
         ending = leaves_within(client, Duration::ZERO)?;
     }
 }

@@ -10,14 +10,15 @@ pub(super) fn decode(bytes: &[u8]) -> String {
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, _, ..] => utf32(bytes, u32::from_be_bytes),
         _ => unmarked_encoding(bytes).decode(bytes).0.into_owned(),
     };
-    // Joined files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
+    // Concatenated files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
     let text = text
         .trim_end_matches(['\0', '\x1a'])
         .replace('\u{feff}', "");
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// What a file is in, unless a byte-order mark says otherwise. TOML starts with ASCII.
+/// The encoding of a file without a byte-order mark. TOML starts with an ASCII character, so the
+/// zero bytes at its start tell UTF-16 from UTF-8.
 fn unmarked_encoding(bytes: &[u8]) -> &'static Encoding {
     match bytes {
         [0, _, ..] => UTF_16BE,

@@ -11,7 +11,7 @@ fn settings(bytes: &[u8]) -> String {
     format!("{:?}", options.resolve().unwrap())
 }
 
-fn complaint(bytes: &[u8]) -> String {
+fn error_of(bytes: &[u8]) -> String {
     ConfigFile::parse("f", bytes).unwrap_err().to_string()
 }
 
@@ -132,10 +132,10 @@ fn a_fault_gets_its_line_and_what_to_write() {
         ("s11 = “10.0.0.1”".as_bytes(), "typographic quotes"),
     ];
     for (line, advice) in cases {
-        let said = complaint(&[b"# A gateway\r\nn3 = 1\r\n", line].concat());
+        let error = error_of(&[b"# A gateway\r\nn3 = 1\r\n", line].concat());
         assert!(
-            said.starts_with("f, line 3: ") && said.contains(advice),
-            "{said}"
+            error.starts_with("f, line 3: ") && error.contains(advice),
+            "{error}"
         );
     }
 }

@@ -47,7 +47,7 @@ impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
     }
 }
 
-/// An address that peers can send to.
+/// One of our addresses: unicast and not link-local, so that peers can send to it.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct OwnAddress(pub IpAddr);
 
@@ -112,7 +112,7 @@ impl FromStr for Listen {
 pub(crate) struct Span(pub Duration);
 
 impl Span {
-    /// No timer needs more, and adding this to the time cannot overflow.
+    /// No timer needs more, and adding this much to an `Instant` cannot overflow.
     const LONGEST: Duration = Duration::from_secs(30 * 24 * 3600);
 
     pub fn unless_off(self) -> Option<Duration> {

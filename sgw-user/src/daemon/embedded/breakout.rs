@@ -11,7 +11,7 @@ use sgw_wire::gtpv2::Apn;
 
 use crate::daemon::config::values::{Network, Ranged, one_or_many};
 
-/// It leaves room for GTP-U over IPv6, and then some, on a link of 1500 bytes.
+/// Leaves room for GTP-U over IPv6, with extension headers, on a link of 1500 bytes.
 const DEFAULT_MTU: u16 = 1400;
 const MAX_DNS_SERVERS: usize = 8;
 

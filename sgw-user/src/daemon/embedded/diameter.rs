@@ -76,11 +76,11 @@ impl Task {
         }
     }
 
-    /// Ends without an error when the controller asks for that.
+    /// Returns `Ok` when the controller asks for the connection to be closed.
     async fn connect_and_serve(&mut self) -> io::Result<()> {
         let mut stream = timeout(self.timeout, TcpStream::connect(self.address)).await??;
         stream.set_nodelay(true)?;
-        // What was meant for the last connection must not come before the capabilities.
+        // Messages left from the last connection must not precede the capabilities exchange.
         while self.outputs.try_recv().is_ok() {}
         let connected = Input::PcrfConnected(stream.local_addr()?.ip());
         self.inbox.send(connected).await.map_err(io::Error::other)?;

@@ -1,4 +1,5 @@
-//! The anchors' settings, and their sockets: PMIP towards LMAs, and Diameter towards the PCRF.
+//! The settings of the embedded PGW and the MAG, and the MAG's sockets: PMIP towards LMAs, and
+//! Diameter towards the PCRF.
 
 mod breakout;
 mod diameter;
@@ -14,12 +15,12 @@ use tokio::sync::mpsc::Sender;
 
 pub(crate) use self::{breakout::BreakoutSection, sections::PmipSection};
 
-pub(crate) struct Links {
+pub(crate) struct EmbeddedSockets {
     pmip: Vec<pmip::Socket>,
     pcrf: Option<diameter::Connection>,
 }
 
-impl Links {
+impl EmbeddedSockets {
     /// Opens the sockets, and starts the tasks that read them. Call it inside the runtime.
     pub fn open(config: &sgw_control::Config, inbox: &Sender<Input>) -> Result<Self> {
         let settings = &config.anchor.pmip;

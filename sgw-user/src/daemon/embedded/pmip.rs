@@ -18,7 +18,7 @@ const RECEIVE_BUFFER: usize = 4 << 20;
 
 pub(super) struct Socket {
     address: IpAddr,
-    /// A raw socket takes the same calls.
+    /// Over IPv6 this is a raw socket, which takes the same system calls.
     socket: Arc<UdpSocket>,
 }
 
@@ -37,7 +37,7 @@ impl Socket {
     }
 
     pub fn send(&self, mut to: SocketAddr, bytes: &[u8]) -> io::Result<()> {
-        // A raw socket would take the port for a protocol.
+        // A raw socket reads the port as the IP protocol number.
         if to.is_ipv6() {
             to.set_port(0);
         }

@@ -19,7 +19,7 @@ use sgw_wire::{
 use super::breakout::{ApnName, is_domain_name};
 use crate::daemon::config::values::{Ranged, Span, Timeout, one_or_many};
 
-/// With the wait for the LMA, it stays within what an MME usually waits.
+/// This and the wait for the LMA together stay within an MME's usual timeout.
 const PCRF_TIMEOUT: Duration = Duration::from_secs(2);
 const WATCHDOG_INTERVAL: Duration = Duration::from_secs(30);
 
@@ -204,7 +204,7 @@ impl PcrfSection {
 }
 
 impl RuleSection {
-    /// Without a precedence, a rule has its place in the file.
+    /// A rule without a precedence takes its position in the file as one.
     fn resolve(&self, place: u32) -> ConfiguredRule {
         let rate = |kbps: Option<Ranged<0>>| kbps.map_or(0, |kbps| kbps.0.into());
         let (may_preempt, may_be_preempted) = (self.may_preempt, self.may_be_preempted);

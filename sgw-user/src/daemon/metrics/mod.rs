@@ -6,34 +6,34 @@
 mod text;
 
 use std::{
-    cell::RefCell,
     collections::VecDeque,
     io,
     net::{self, SocketAddr},
     rc::Rc,
+    sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Context, Result};
+use sgw_datapath::watchdog::{self, BEAT_INTERVAL};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    task::{JoinHandle, LocalSet, spawn_local},
+    sync::Mutex,
+    task::{JoinHandle, LocalSet, spawn_blocking, spawn_local},
     time::{Instant, sleep, sleep_until, timeout},
 };
-use tracing::error;
 
 use super::{
     admin::{Stats, Status},
     runtime,
     signalling::Handle,
-    spawn,
-    state_dir::{HANDOVER_PATIENCE, retry},
+    state_dir::{TAKEOVER_TIMEOUT, retry},
 };
 
-/// A further client takes the place of the one that has stayed longest.
+/// A further client takes the place of the oldest.
 const MAX_CLIENTS: usize = 128;
-const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_REQUEST: usize = 8192;
 const SNAPSHOT_INTERVAL: Duration = Duration::from_millis(20);
 const OK: &str = "200 OK";
@@ -44,29 +44,38 @@ pub(super) struct Server(net::TcpListener);
 impl Server {
     pub fn bind(address: SocketAddr) -> Result<Self> {
         let in_use = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
-        let listener = retry(HANDOVER_PATIENCE, in_use, || {
-            net::TcpListener::bind(address)
-        })
-        .with_context(|| format!("cannot listen on {address}; give --metrics another one"))?;
+        let listener = retry(TAKEOVER_TIMEOUT, in_use, || net::TcpListener::bind(address))
+            .with_context(|| format!("cannot listen on {address}; give --metrics another one"))?;
         listener.set_nonblocking(true)?;
         Ok(Self(listener))
     }
 
     pub fn start(self, handle: Handle) -> io::Result<()> {
-        spawn("metrics", move || {
-            let serve = |runtime| LocalSet::new().block_on(&runtime, accept(self.0, handle));
-            if let Err(error) = runtime().and_then(serve) {
-                error!("cannot serve metrics: {error}");
-            }
-        })
+        let runtime = runtime()?;
+        let listener = {
+            let _context = runtime.enter();
+            TcpListener::from_std(self.0)?
+        };
+        let serve = move || {
+            let tasks = LocalSet::new();
+            tasks.spawn_local(heartbeat());
+            tasks.block_on(&runtime, accept(listener, handle));
+        };
+        watchdog::spawn("sgw-metrics", serve).map(drop)
     }
 }
 
-async fn accept(listener: net::TcpListener, handle: Handle) -> io::Result<()> {
-    let listener = TcpListener::from_std(listener)?;
+async fn heartbeat() {
+    loop {
+        watchdog::beat();
+        sleep(BEAT_INTERVAL).await;
+    }
+}
+
+async fn accept(listener: TcpListener, handle: Handle) {
     let source = Rc::new(Source {
         handle,
-        latest: RefCell::new((Instant::now(), None)),
+        latest: Arc::new(Mutex::new((Instant::now(), None))),
     });
     let mut clients = VecDeque::<JoinHandle<_>>::new();
     loop {
@@ -81,7 +90,7 @@ async fn accept(listener: net::TcpListener, handle: Handle) -> io::Result<()> {
             oldest.abort();
             let _ = oldest.await;
         }
-        let serving = timeout(CLIENT_PATIENCE, serve(client, Rc::clone(&source)));
+        let serving = timeout(CLIENT_TIMEOUT, serve(client, Rc::clone(&source)));
         clients.push_back(spawn_local(serving));
     }
 }
@@ -91,29 +100,37 @@ struct Snapshot {
     metrics: String,
 }
 
+impl Snapshot {
+    fn take(handle: &Handle) -> Result<Self> {
+        let status = Status::of(handle)?;
+        let metrics = text::render(&status, &Stats::of(handle)?);
+        Ok(Self { status, metrics })
+    }
+}
+
+/// Takes one snapshot at a time, and shares it among the clients that were waiting.
 struct Source {
     handle: Handle,
-    latest: RefCell<(Instant, Option<Rc<Snapshot>>)>,
+    latest: Arc<Mutex<(Instant, Option<Arc<Snapshot>>)>>,
 }
 
 impl Source {
     /// A snapshot that is younger than this call, or `None` if signalling is stuck.
-    async fn snapshot(&self) -> Option<Rc<Snapshot>> {
+    async fn snapshot(&self) -> Option<Arc<Snapshot>> {
         let asked = Instant::now();
-        let earliest = self.latest.borrow().0 + SNAPSHOT_INTERVAL;
-        sleep_until(earliest).await;
-        let mut latest = self.latest.borrow_mut();
-        if latest.0 <= asked {
-            let snapshot = self.take().ok().map(Rc::new);
-            *latest = (Instant::now(), snapshot);
+        let mut latest = Arc::clone(&self.latest).lock_owned().await;
+        if latest.0 > asked {
+            return latest.1.clone();
         }
-        latest.1.clone()
-    }
-
-    fn take(&self) -> Result<Snapshot> {
-        let status = Status::of(&self.handle)?;
-        let metrics = text::render(&status, &Stats::of(&self.handle)?);
-        Ok(Snapshot { status, metrics })
+        sleep_until(latest.0 + SNAPSHOT_INTERVAL).await;
+        // This waits for the signalling thread, and `/health` must be answered meanwhile.
+        let handle = self.handle.clone();
+        let taking = spawn_blocking(move || {
+            let snapshot = Snapshot::take(&handle).ok().map(Arc::new);
+            *latest = (Instant::now(), snapshot.clone());
+            snapshot
+        });
+        taking.await.ok()?
     }
 }
 
@@ -135,7 +152,7 @@ async fn serve(mut client: TcpStream, source: Rc<Source>) -> io::Result<()> {
     client.write_all(response.as_bytes()).await
 }
 
-/// The method and the path, or `None` for what is no request or too long a one.
+/// The method and the path, or `None` for a request that is malformed or too long.
 async fn read_request(client: &mut TcpStream) -> io::Result<Option<(String, String)>> {
     let mut buffer = vec![0; LONGEST_REQUEST];
     let mut length = 0;
@@ -156,9 +173,13 @@ async fn read_request(client: &mut TcpStream) -> io::Result<Option<(String, Stri
 }
 
 async fn answer(path: &str, source: &Source) -> (&'static str, String) {
+    let stalled = watchdog::stalled();
     let page: fn(&Snapshot) -> _ = match path {
+        "/health" | "/healthz" | "/ready" | "/readyz" if !stalled.is_empty() => {
+            return (UNAVAILABLE, format!("stalled: {}\n", stalled.join(", ")));
+        }
+        "/health" | "/healthz" => return (OK, "ok\n".into()),
         "/metrics" => |now| (OK, now.metrics.clone()),
-        "/health" | "/healthz" => |_| (OK, "ok\n".into()),
         "/ready" | "/readyz" => |now| match &*now.status.state {
             "ready" => (OK, "ready\n".into()),
             state => (UNAVAILABLE, format!("{state}\n")),

@@ -1,7 +1,13 @@
 //! The metrics, in Prometheus's text format. Every label value comes from a list of our own.
 
-use std::{collections::BTreeMap, fmt::Write};
+use std::{collections::BTreeMap, fmt};
 
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text},
+    metrics::MetricType,
+    registry::Registry,
+};
 use sgw_datapath::XdpMode;
 
 use crate::daemon::admin::{ControlStats, Stats, Status};
@@ -12,7 +18,10 @@ pub(super) fn render(status: &Status, stats: &Stats) -> String {
     user_plane(&mut page, &stats.datapath);
     sessions(&mut page, &stats.control);
     signalling(&mut page, &stats.control);
-    page.text
+    let (mut registry, mut text) = (Registry::with_prefix("sgw"), String::new());
+    registry.register_collector(Box::new(page));
+    prometheus_text::encode(&mut text, &registry).expect("writing to a string cannot fail");
+    text
 }
 
 fn gateway(page: &mut Page, status: &Status, stats: &Stats) {
@@ -37,6 +46,13 @@ fn gateway(page: &mut Page, status: &Status, stats: &Stats) {
         .is(store.compactions);
     page.metric("store_write_errors_total", "Writes that the disk refused.")
         .is(store.write_errors);
+    page.metric(
+        "store_unreadable_records_total",
+        "Stored records that this start could not decode.",
+    )
+    .is(store.unreadable_records);
+    page.metric("stalled_threads", "Threads that make no progress.")
+        .is(status.stalled_threads.len() as u64);
     page.metric("suppressed_log_lines_total", "Log lines left out.")
         .is(stats.suppressed_log_lines);
 }
@@ -136,36 +152,69 @@ fn signalling(page: &mut Page, now: &ControlStats) {
     .is(now.path_failures);
 }
 
-#[derive(Default)]
-struct Page {
-    text: String,
-    /// The metric to which samples are being added.
+/// The values of one snapshot. They are counted elsewhere, in BPF maps and in the controller.
+#[derive(Debug, Default)]
+struct Page(Vec<Metric>);
+
+#[derive(Debug)]
+struct Metric {
     name: &'static str,
+    help: &'static str,
+    /// Each value, with its label's name and value if it has one.
+    samples: Vec<(Option<(&'static str, String)>, u64)>,
 }
 
 impl Page {
-    /// A name that ends in `_total` is a counter's.
-    fn metric(&mut self, name: &'static str, help: &str) -> &mut Self {
-        let is_counter = name.ends_with("_total");
-        let kind = if is_counter { "counter" } else { "gauge" };
-        let _ = writeln!(self.text, "# HELP sgw_{name} {help}");
-        let _ = writeln!(self.text, "# TYPE sgw_{name} {kind}");
-        self.name = name;
-        self
+    /// Adds a counter if the name ends in `_total`, and otherwise a gauge.
+    fn metric(&mut self, name: &'static str, help: &'static str) -> &mut Metric {
+        let samples = Vec::new();
+        self.0.push_mut(Metric {
+            name,
+            help,
+            samples,
+        })
     }
+}
 
+impl Metric {
+    /// Gives the metric its one value.
     fn is(&mut self, value: impl Into<u64>) {
-        let _ = writeln!(self.text, "sgw_{} {}", self.name, value.into());
+        self.samples.push((None, value.into()));
     }
 
-    fn with(&mut self, label: &str, text: &str, value: u64) -> &mut Self {
-        let _ = writeln!(self.text, "sgw_{}{{{label}={text:?}}} {value}", self.name);
+    /// Adds the value for `label="text"`.
+    fn with(&mut self, label: &'static str, text: &str, value: u64) -> &mut Self {
+        self.samples.push((Some((label, text.into())), value));
         self
     }
 
-    fn by(&mut self, label: &str, values: &BTreeMap<String, u64>) {
+    /// Adds a value for each entry of a map, with its key as `label`.
+    fn by(&mut self, label: &'static str, values: &BTreeMap<String, u64>) {
         for (text, value) in values {
             self.with(label, text, *value);
         }
+    }
+}
+
+impl Collector for Page {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        for metric in &self.0 {
+            let (name, kind) = match metric.name.strip_suffix("_total") {
+                Some(name) => (name, MetricType::Counter),
+                None => (metric.name, MetricType::Gauge),
+            };
+            let encode = |encoder: &mut MetricEncoder<'_>, value: &u64| match kind {
+                MetricType::Counter => encoder.encode_counter::<NoLabelSet, _, u64>(value, None),
+                _ => encoder.encode_gauge(value),
+            };
+            let mut family = encoder.encode_descriptor(name, metric.help, None, kind)?;
+            for (label, value) in &metric.samples {
+                match label {
+                    Some(label) => encode(&mut family.encode_family(&[label.clone()])?, value)?,
+                    None => encode(&mut family, value)?,
+                }
+            }
+        }
+        Ok(())
     }
 }

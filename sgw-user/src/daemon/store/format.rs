@@ -145,8 +145,8 @@ fn frame(bytes: &[u8]) -> Frame<'_> {
     }
 }
 
-/// Whether noise is a last frame with a damaged length, or has frames behind it. Either was
-/// acknowledged, so it cannot be dropped as a torn tail is.
+/// Whether bytes that start no frame are a last frame with a damaged length, or have frames behind
+/// them. Those changes were acknowledged to peers, so they cannot be dropped as a torn write is.
 fn hides_a_frame(noise: &[u8]) -> bool {
     let (header, rest) = noise.split_at(FRAME_HEADER_LENGTH);
     let is_whole = |at| matches!(frame(&noise[at..]), Frame::Whole(body) if !body.is_empty());

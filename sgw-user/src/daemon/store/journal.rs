@@ -14,10 +14,10 @@ use super::format::{HEADER_LENGTH, Header};
 
 /// The files hold subscriber identities, so they are their owner's alone.
 const PRIVATE: u32 = 0o600;
-/// Room that is claimed ahead of the end, so that a disk that others fill does not hurt at once.
+/// Space allocated beyond the end of the file, so that writes go on for a while on a full disk.
 const RESERVE: u64 = 2 << 20;
 const SMALLEST_RESERVE: u64 = 64 << 10;
-/// How often, at most, the header is told how far the journal has got.
+/// How often, at most, the header's `whole_until` is updated.
 const MARK_INTERVAL: Duration = Duration::from_millis(1);
 
 pub(super) struct Journal {
@@ -25,7 +25,7 @@ pub(super) struct Journal {
     header: Header,
     next_mark: Instant,
     length: u64,
-    /// The length at which more room is claimed.
+    /// The length at which more space is allocated.
     reserve_at: u64,
 }
 
@@ -43,9 +43,9 @@ impl Journal {
         Self::resume(file, header, HEADER_LENGTH as u64)
     }
 
-    /// Goes on at `length`, and cuts off what follows.
+    /// Appends from `length` on, and truncates what follows.
     pub fn resume(file: File, header: Header, length: u64) -> io::Result<Self> {
-        // A copy that was put back may have lost its mode.
+        // A file restored from a backup may have lost its mode.
         let _ = file.set_permissions(Permissions::from_mode(PRIVATE));
         if file.metadata()?.len() > length {
             file.set_len(length)?;
@@ -88,7 +88,7 @@ impl Journal {
         self.reserve_at = self.length + claimed.unwrap_or(SMALLEST_RESERVE) / 2;
     }
 
-    /// Says on the disk, behind all that was appended, whether the journal is closed.
+    /// Syncs the frames, and then writes and syncs a header that says whether the journal is closed.
     pub fn stamp(&mut self, closed: bool) -> io::Result<()> {
         self.header.closed_at = if closed { self.length } else { 0 };
         self.file.sync_data()?;

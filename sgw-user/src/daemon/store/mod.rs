@@ -69,7 +69,7 @@ pub(crate) struct Store {
     report: StoreReport,
 }
 
-/// The journal's successor.
+/// The file that a compaction writes, and that then replaces the journal.
 struct Draft {
     journal: Journal,
     stage: Stage,
@@ -138,7 +138,7 @@ impl Store {
                 if self.end_draft(Some(error)) {
                     stored = drafted;
                 } else if let (Err(_), Some(journal)) = (&stored, &mut self.journal) {
-                    // The draft may have taken the room.
+                    // Deleting the draft may have freed the space that the journal lacked.
                     stored = journal.append(&self.frame);
                 }
             }
@@ -173,7 +173,7 @@ impl Store {
         None
     }
 
-    /// Takes the slice that was asked for. `next` is the cursor behind it, unless it is the last.
+    /// Takes the slice that was asked for. `next` is the following cursor, or `None` at the end.
     pub fn copy<'a>(&mut self, records: impl Iterator<Item = Record<'a>>, next: Option<u32>) {
         let Some(draft) = &mut self.draft else { return };
         format::encode_frame(&mut self.frame, records);
@@ -208,7 +208,7 @@ impl Store {
         }
     }
 
-    /// Makes a whole draft the journal, and says so. One that is not whole is thrown away.
+    /// Makes a complete draft the journal, and returns true. An incomplete draft is deleted.
     fn end_draft(&mut self, error: Option<&io::Error>) -> bool {
         let Some(Draft { journal, stage }) = mem::take(&mut self.draft) else {
             return false;
