@@ -1,20 +1,17 @@
 //! The GTP-C sockets, read and written a batch at a time.
 
 use std::{
-    array,
     future::poll_fn,
     io::{self, ErrorKind},
-    mem,
     net::{IpAddr, SocketAddr},
-    os::fd::AsRawFd,
-    ptr,
     task::Poll,
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use anyhow::{Result, anyhow};
-use nix::sys::socket::{SockaddrLike, SockaddrStorage, setsockopt, sockopt};
+use nix::sys::socket::{setsockopt, sockopt};
 use sgw_control::Datagram;
+use sgw_datapath::mmsg::{self, Ancillary, BATCH, Outgoing};
 use sgw_wire::gtpv2::PORT;
 use socket2::{Domain, Socket, Type};
 use tokio::io::{Interest, unix::AsyncFd};
@@ -22,9 +19,6 @@ use tracing::warn;
 
 use super::state_dir::{TAKEOVER_TIMEOUT, retry};
 
-const BATCH: usize = 64;
-/// Room for any datagram. The odd cache lines keep the buffers out of each other's cache sets.
-const STRIDE: usize = 65_536 + 320;
 /// Holds the burst of a whole network that attaches at once.
 const SOCKET_BUFFER: usize = 32 << 20;
 
@@ -93,7 +87,12 @@ impl Sockets {
         while let Some(first) = batch.first() {
             let socket = self.bound.iter().find(|(local, _)| *local == first.local);
             let sent = socket.ok_or(ErrorKind::AddrNotAvailable.into());
-            let sent = sent.and_then(|(_, socket)| send_many(socket.get_ref(), batch));
+            let outgoing = batch.iter().map(|datagram| Outgoing {
+                bytes: datagram.bytes,
+                to: Some(datagram.peer),
+                tos: None,
+            });
+            let sent = sent.and_then(|(_, socket)| mmsg::send(socket.get_ref(), outgoing));
             let done = sent.unwrap_or_else(|error| {
                 self.send_errors += 1;
                 warn!(peer = %first.peer, "cannot send GTP-C: {error}");
@@ -139,127 +138,42 @@ fn explain(flag: &str, address: IpAddr, error: &io::Error) -> anyhow::Error {
     }
 }
 
-fn message_header(name: *mut libc::c_void, length: u32, data: *mut libc::iovec) -> libc::mmsghdr {
-    // SAFETY: it holds only numbers and raw pointers, for which zero is valid.
-    let mut header: libc::mmsghdr = unsafe { mem::zeroed() };
-    header.msg_hdr.msg_name = name;
-    header.msg_hdr.msg_namelen = length;
-    header.msg_hdr.msg_iov = data;
-    header.msg_hdr.msg_iovlen = 1;
-    header
-}
-
-/// How many of `batch` left, or why the first did not.
-fn send_many(socket: &Socket, batch: &[Datagram<'_>]) -> io::Result<usize> {
-    type Many<T> = smallvec::SmallVec<[T; BATCH]>;
-    let part = |datagram: &Datagram<'_>| {
-        let data = libc::iovec {
-            iov_base: datagram.bytes.as_ptr().cast_mut().cast(),
-            iov_len: datagram.bytes.len(),
-        };
-        (SockaddrStorage::from(datagram.peer), data)
-    };
-    let mut parts = Many::new();
-    parts.extend(batch.iter().map(part));
-    let mut headers = Many::new();
-    for (peer, data) in &mut parts {
-        let name = peer.as_ptr().cast_mut().cast();
-        headers.push(message_header(name, peer.len(), data));
-    }
-    let count = headers.len() as u32;
-    // SAFETY: the headers point into `parts` and `batch`, which outlive the call.
-    let sent = unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), count, 0) };
-    usize::try_from(sent).map_err(|_| io::Error::last_os_error())
-}
-
-/// The control message of `SO_TIMESTAMP`.
-#[repr(C)]
-struct Timestamp {
-    header: libc::cmsghdr,
-    time: libc::timeval,
-}
-
-/// What `recvmmsg` reads and writes. The headers point into the other fields.
-struct Slots {
-    headers: [libc::mmsghdr; BATCH],
-    data: [libc::iovec; BATCH],
-    peers: [libc::sockaddr_in6; BATCH],
-    /// When the first datagram arrived.
-    arrival: Timestamp,
-}
-
 /// A batch of datagrams that came to one address.
 pub(super) struct Inbox {
-    slots: Box<Slots>,
-    /// Only the pages that datagrams have reached take memory.
-    bytes: Vec<u8>,
+    batch: mmsg::Inbox,
     local: IpAddr,
-    count: usize,
 }
 
 impl Inbox {
     pub fn new() -> Self {
         Self {
-            // SAFETY: it holds only numbers and raw pointers, for which zero is valid.
-            slots: Box::new(unsafe { mem::zeroed() }),
-            bytes: vec![0; BATCH * STRIDE],
+            batch: mmsg::Inbox::new(Ancillary::FirstArrival),
             local: IpAddr::from([0; 4]),
-            count: 0,
         }
     }
 
     fn fill(&mut self, local: IpAddr, socket: &Socket) {
-        let slots = &mut *self.slots;
-        let bytes = self.bytes.as_mut_ptr();
-        slots.data = array::from_fn(|at| libc::iovec {
-            iov_base: bytes.wrapping_add(at * STRIDE).cast(),
-            iov_len: STRIDE,
-        });
-        let parts = slots.peers.iter_mut().zip(&mut slots.data);
-        for (header, (peer, data)) in slots.headers.iter_mut().zip(parts) {
-            let length = size_of_val(peer) as u32;
-            *header = message_header(ptr::from_mut(peer).cast(), length, data);
-        }
-        slots.headers[0].msg_hdr.msg_control = (&raw mut slots.arrival).cast();
-        slots.headers[0].msg_hdr.msg_controllen = size_of::<Timestamp>() as _;
-        let (fd, headers) = (socket.as_raw_fd(), slots.headers.as_mut_ptr());
-        // SAFETY: each header points at buffers of `self`, with their true lengths.
-        let count = unsafe { libc::recvmmsg(fd, headers, BATCH as u32, 0, ptr::null_mut()) };
-        self.count = usize::try_from(count).unwrap_or(0);
+        // An error leaves the batch empty, and a UDP socket stays usable after any.
+        let _ = self.batch.receive(socket);
         self.local = local;
     }
 
     pub fn is_full(&self) -> bool {
-        self.count == BATCH
+        self.batch.is_full()
     }
 
     /// How long the batch has waited, if more is waiting behind it.
     pub fn backlog(&self) -> Duration {
-        if !self.is_full() {
-            return Duration::ZERO;
-        }
-        let libc::timeval { tv_sec, tv_usec } = self.slots.arrival.time;
-        let arrival = Duration::new(tv_sec as u64, tv_usec as u32 * 1000);
-        let arrival = SystemTime::UNIX_EPOCH + arrival;
-        arrival.elapsed().unwrap_or_default()
+        let arrival = self.batch.first_arrival().filter(|_| self.is_full());
+        let waited = arrival.and_then(|arrival| arrival.elapsed().ok());
+        waited.unwrap_or_default()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Datagram<'_>> {
-        (0..self.count).filter_map(|at| {
-            let header = &self.slots.headers[at];
-            let name = ptr::from_ref(&self.slots.peers[at]).cast();
-            // SAFETY: the kernel wrote an address of this length there.
-            let peer =
-                unsafe { SockaddrStorage::from_raw(name, Some(header.msg_hdr.msg_namelen)) }?;
-            let peer = match peer.as_sockaddr_in() {
-                Some(v4) => SocketAddr::from(*v4),
-                None => SocketAddr::from(*peer.as_sockaddr_in6()?),
-            };
-            Some(Datagram {
-                local: self.local,
-                peer,
-                bytes: &self.bytes[at * STRIDE..][..header.msg_len as usize],
-            })
+        self.batch.iter().map(|datagram| Datagram {
+            local: self.local,
+            peer: datagram.from,
+            bytes: datagram.bytes,
         })
     }
 }

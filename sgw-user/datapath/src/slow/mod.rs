@@ -1,8 +1,8 @@
 //! The slow path: a complete relay for whatever XDP leaves, on a thread of its own so that a flood
 //! here does not hold up signalling. It reads the same maps as XDP.
 
-mod batch;
 mod buffers;
+pub mod fuzz;
 mod hold;
 mod inner;
 mod mailbox;
@@ -19,7 +19,6 @@ use std::{
 };
 
 use aya::maps::{MapData, RingBuf};
-use batch::Inbox;
 pub use mailbox::{Command, Mailbox};
 use outbox::Outbox;
 use sgw_common::{DropReason, Tag};
@@ -27,7 +26,12 @@ use sgw_tunnel::Endpoint;
 use sgw_wire::{Teid, gtpu};
 pub use sockets::Sockets;
 
-use crate::{Shared, maps::monotonic_now, observe};
+use crate::{
+    Shared,
+    maps::monotonic_now,
+    mmsg::{Ancillary, BATCH, Inbox},
+    observe,
+};
 
 /// XDP sends packets after their predecessors only while this thread shows that it runs.
 const HEARTBEAT: Duration = Duration::from_millis(100);
@@ -58,7 +62,7 @@ impl SlowPath {
 
     pub fn run(mut self, mut downlink: RingBuf<MapData>) {
         let shared = Arc::clone(&self.shared);
-        let (mut inbox, mut overflows) = (Inbox::new(), 0);
+        let (mut inbox, mut overflows) = (Inbox::new(Ancillary::Tos), 0);
         let alive_until = &shared.maps.meta().alive_until;
         let (mut next_beat, mut is_busy) = (Instant::now(), true);
         while !shared.stopping.load(SeqCst) {
@@ -94,14 +98,19 @@ impl SlowPath {
         }
         let mut most = 0;
         for own in shared.sockets.all() {
-            most =
-                most.max(inbox.receive(&own.udp, |datagram| self.receive(own.address, &datagram)));
+            // A socket stays usable after an error, which leaves the inbox empty.
+            most = most.max(inbox.receive(&own.udp).unwrap_or(0));
+            for datagram in inbox.iter() {
+                self.receive(own.address, &datagram);
+            }
             if let Some(gre) = &own.gre {
-                most = most
-                    .max(inbox.receive(gre, |datagram| self.receive_gre(own.address, &datagram)));
+                most = most.max(inbox.receive(gre).unwrap_or(0));
+                for datagram in inbox.iter() {
+                    self.receive_gre(own.address, &datagram);
+                }
             }
         }
-        for taken in 1..=batch::SIZE {
+        for taken in 1..=BATCH {
             let Some(record) = downlink.next() else {
                 break;
             };
@@ -114,10 +123,10 @@ impl SlowPath {
         let forwarded = self.outbox.send(&shared);
         shared.slow.end_batch(forwarded);
         self.return_to_xdp();
-        if most < batch::SIZE {
+        if most < BATCH {
             shared.maps.meta().caught_up.store(monotonic_now(), SeqCst);
         }
-        most == batch::SIZE
+        most == BATCH
     }
 
     fn handle(&mut self, command: Command) {
