@@ -5,7 +5,10 @@ use std::{fmt, net::SocketAddr};
 use anyhow::{Context, Result, ensure};
 use sgw_wire::{
     Teid,
-    gtpv2::{Builder, Cause, CauseIe, Ebi, Error, Header, Ies, Message, MessageType, build},
+    gtpv2::{
+        Builder, Cause, CauseIe, Ebi, Error, Header, Ies, Message, MessageType, build,
+        instance::BEARER_CONTEXTS,
+    },
 };
 
 /// A GTPv2-C message that is known to parse, with its sender.
@@ -76,7 +79,7 @@ impl Received {
     /// The Bearer Contexts of instance 0, by EBI.
     pub fn bearers(&self) -> impl Iterator<Item = (Ebi, Ies<'_>)> {
         self.ies()
-            .bearers(0)
+            .bearers(BEARER_CONTEXTS)
             .filter_map(|context| Some((context.get(0)?, context)))
     }
 

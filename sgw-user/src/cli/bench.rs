@@ -13,7 +13,7 @@ use clap::value_parser;
 use sgw_datapath::XdpMode;
 use sgw_lab::{
     self,
-    bench::{APN, Local, OWN_NAME, Part, Plan, Remote, Report, Rival},
+    bench::{APN, Local, OWN_NAME, OtherGateway, Part, Plan, Remote, Report},
 };
 
 const ANOTHER: &str = "A gateway that is already running";
@@ -51,7 +51,7 @@ pub(super) struct Args {
     /// It must stay in the foreground and serve on the addresses $BENCH_S11 (also for S5-C),
     /// $BENCH_S1U and $BENCH_S5U, with room for $BENCH_BEARERS bearers.
     #[arg(long, value_name = "NAME=COMMAND", conflicts_with = "s11")]
-    compare: Vec<Rival>,
+    compare: Vec<OtherGateway>,
     /// Do nothing but attach, hand over and detach for this long, and watch the memory
     #[arg(long, value_name = "TIME", value_parser = duration)]
     #[arg(conflicts_with_all = ["s11", "only", "bearers", "compare", "naive_markers"])]
@@ -112,7 +112,7 @@ pub(super) fn run(args: Args) -> Result<()> {
 fn measure(args: Args) -> Result<Report> {
     ensure!(args.enb.len() <= 2, "--enb may be given twice at most");
     ensure!(
-        args.compare.iter().all(|rival| rival.name != OWN_NAME),
+        args.compare.iter().all(|other| other.name != OWN_NAME),
         "--compare needs another name than {OWN_NAME}"
     );
     sgw_lab::require_root()?;
@@ -141,7 +141,7 @@ fn measure(args: Args) -> Result<Report> {
     }
     let local = Local {
         xdp_mode: args.xdp_mode,
-        rivals: args.compare,
+        others: args.compare,
         naive_markers: args.naive_markers,
     };
     match args.churn {

@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use sgw::{
-    lab::{Frame, Link, PATIENCE, Tap},
+    lab::{Frame, Link, TIMEOUT, Tap},
     tunnel::Side,
     wire::{
         gtpu::{PORT, kind},
@@ -127,7 +127,7 @@ impl Peer {
     }
 
     pub fn receive(&self) -> Result<Datagram> {
-        self.poll(PATIENCE)?
+        self.poll(TIMEOUT)?
             .with_context(|| format!("nothing reached {}", self.address))
     }
 

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use anyhow::{Context, Result, ensure};
 use sgw::{
     lab::{
-        Faults, Gateway, Netns, PATIENCE, Peer, Pending, Received,
+        Faults, Gateway, Netns, Peer, Pending, Received, TIMEOUT,
         messages::{self, CreateSession, NewBearer, endpoint, find_fteid},
     },
     tunnel::Endpoint,
@@ -90,7 +90,7 @@ impl Epc {
         sgw.start()?;
         let node = |address| {
             let socket = netns.udp((address, gtpu::PORT))?;
-            socket.set_read_timeout(Some(PATIENCE))?;
+            socket.set_read_timeout(Some(TIMEOUT))?;
             anyhow::Ok(Node(socket))
         };
         Ok(Self {

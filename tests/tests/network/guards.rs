@@ -9,7 +9,7 @@ use std::{
 use anyhow::Result;
 use sgw::{
     datapath::XdpMode,
-    lab::{PATIENCE, Tap, Veth},
+    lab::{TIMEOUT, Tap, Veth},
     wire::gtpu,
 };
 use sgw_tests::rig::{Commands, Datagram, Path, Relay};
@@ -111,10 +111,10 @@ fn tcp_to_the_gateways_address_works(mode: XdpMode) -> Result<()> {
         let mut client = peer
             .link
             .netns
-            .run(|| Ok(TcpStream::connect_timeout(&address, PATIENCE)?))?;
+            .run(|| Ok(TcpStream::connect_timeout(&address, TIMEOUT)?))?;
         let (mut server, mut received) = (listener.accept()?.0, vec![0; sent.len()]);
-        client.set_write_timeout(Some(PATIENCE))?;
-        server.set_read_timeout(Some(PATIENCE))?;
+        client.set_write_timeout(Some(TIMEOUT))?;
+        server.set_read_timeout(Some(TIMEOUT))?;
         thread::scope(|scope| {
             scope.spawn(|| client.write_all(&sent));
             server.read_exact(&mut received)

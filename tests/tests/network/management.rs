@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use sgw::{
     datapath::XdpMode,
-    lab::{PATIENCE, wait_until},
+    lab::{TIMEOUT, wait_until},
     tunnel::Side,
     wire::{
         Teid,
@@ -74,7 +74,7 @@ fn sends_echo_and_reports_the_answer(mode: XdpMode) -> Result<()> {
     let (pgw, enb) = (site.core.v4(2)?, site.access.v6(2)?);
     Relay::cold(&site.gateway, &pgw, &enb)?;
     wait_until("the peer to count as answering", || {
-        let request = enb.poll_any(PATIENCE)?.context("no Echo Request came")?;
+        let request = enb.poll_any(TIMEOUT)?.context("no Echo Request came")?;
         assert_eq!(request.payload[..8], [0x32, 1, 0, 4, 0, 0, 0, 0]);
         assert_eq!(
             (request.source.ip(), request.destination.port()),

@@ -5,7 +5,7 @@ use std::{fs::File, io::Read, net::UdpSocket, os::fd::AsRawFd, time::Duration};
 use anyhow::{Result, ensure};
 use sgw::{
     datapath::XdpMode,
-    lab::{PATIENCE, Tap, wait_for, wait_until},
+    lab::{TIMEOUT, Tap, wait_for, wait_until},
     tunnel::Side,
     wire::{Teid, gtpu},
 };
@@ -96,7 +96,7 @@ fn loses_nothing_of_a_burst(mode: XdpMode) -> Result<()> {
 }
 
 fn receive(socket: &UdpSocket) -> Result<Vec<u8>> {
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     let mut buffer = vec![0; 4096];
     loop {
         let length = socket.recv(&mut buffer)?;
@@ -269,7 +269,7 @@ fn signalling_is_answered_during_a_flood(mode: XdpMode) -> Result<()> {
     pgw.pause = Duration::ZERO;
     let relay = Relay::warm(&site.gateway, &pgw, &enb)?;
     let mme = site.gateway.netns.udp(([127, 0, 0, 2], 2123))?;
-    mme.set_read_timeout(Some(PATIENCE))?;
+    mme.set_read_timeout(Some(TIMEOUT))?;
     let (mut flood, packet) = (Stream::default(), relay.packet(0, 100).fragmented());
     flood.during(
         &pgw,

@@ -6,7 +6,7 @@ use std::{
     net::TcpStream,
 };
 
-use sgw::lab::PATIENCE;
+use sgw::lab::TIMEOUT;
 
 use super::*;
 
@@ -14,7 +14,7 @@ pub const ADDRESS: &str = "127.0.0.1:9090";
 
 fn connect(lab: &Lab) -> Result<TcpStream> {
     let stream = lab.sgw.netns.run(|| Ok(TcpStream::connect(ADDRESS)?))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     Ok(stream)
 }
 

@@ -2,7 +2,7 @@
 
 use std::{io, os::unix::net::UnixDatagram};
 
-use sgw::lab::{PATIENCE, Process};
+use sgw::lab::{Process, TIMEOUT};
 use tempfile::TempDir;
 
 use super::*;
@@ -109,7 +109,7 @@ fn only_detaching_takes_the_datapath_down() -> Result<()> {
 fn the_service_manager_is_told_once_the_gateway_serves() -> Result<()> {
     let (lab, dir) = (prepared("")?, TempDir::new()?);
     let manager = UnixDatagram::bind(dir.path().join("notify"))?;
-    manager.set_read_timeout(Some(PATIENCE))?;
+    manager.set_read_timeout(Some(TIMEOUT))?;
     let mut command = run(&lab, "--max-bearers 10");
     command.env("NOTIFY_SOCKET", dir.path().join("notify"));
     command.stderr(std::process::Stdio::null());

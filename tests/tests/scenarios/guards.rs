@@ -3,7 +3,7 @@
 use anyhow::Result;
 use sgw::{
     lab::{
-        Connect, Lab, Received, Ue, messages,
+        Lab, PdnRequest, Received, Ue, messages,
         steps::{expect_at_pgw, expect_tunnels},
         wait_until,
     },
@@ -32,7 +32,7 @@ fn an_mme_or_a_pgw_off_the_allow_list_gets_no_session() -> Result<()> {
             let (mme2, pgw2) = (lab.add_mme("MME2")?, lab.add_pgw("PGW2")?);
             let mut ue = lab.ue();
             let refusal = ue
-                .begin_session(&Connect::new("internet", pgw2.peer.address()), |_| {})?
+                .begin_session(&PdnRequest::new("internet", pgw2.peer.address()), |_| {})?
                 .wait()?;
             assert!(!refusal.cause_ie()?.cause.is_accepted());
             ue.context = mme2.context(lab.access.address);

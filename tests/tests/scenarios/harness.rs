@@ -3,8 +3,8 @@
 use anyhow::Result;
 use sgw::{
     lab::{
-        Access, DEFAULT_PORT, Family, Faults, Flow, Net, Netns, Network, Radio, RadioKind, Station,
-        Tap, Traffic, Ue, Veth,
+        DEFAULT_PORT, Family, Faults, Flow, GtpuSocket, Net, Netns, Network, Radio, RadioContext,
+        RadioKind, Tap, Traffic, Ue, Veth,
     },
     wire::gtpv2::Paa,
 };
@@ -49,10 +49,10 @@ fn a_command_sees_only_the_devices_of_its_namespace() -> Result<()> {
 struct Bare {
     network: Network,
     traffic: Traffic,
-    server: Station,
+    server: GtpuSocket,
     flow: Flow,
-    source: Access,
-    target: Access,
+    source: RadioContext,
+    target: RadioContext,
 }
 
 impl Bare {
@@ -66,7 +66,7 @@ impl Bare {
         let server = traffic.station("server", &host.netns, host.address)?;
         let flow = traffic.flow_of(Paa::ipv4([100, 64, 0, 1].into()), DEFAULT_PORT);
         let uplink = traffic.open_uplink(server, flow);
-        let mut enb = |number| -> Result<Access> {
+        let mut enb = |number| -> Result<RadioContext> {
             let host = network.add_host("eNB", Net::Access, number)?;
             let mut access = Radio::new("eNB", RadioKind::Enb, &host, &traffic)?.context();
             access.admit(Ue::FIRST, flow, Some(uplink));
@@ -86,7 +86,7 @@ impl Bare {
         Ok(bare)
     }
 
-    fn switch_to(&self, access: &Access) {
+    fn switch_to(&self, access: &RadioContext) {
         let downlink = access.downlink(Ue::FIRST).unwrap();
         self.traffic
             .switch_downlink(self.flow, self.server, downlink);

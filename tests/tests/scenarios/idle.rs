@@ -42,7 +42,7 @@ fn a_ue_has_256_packets_held_over_all_its_bearers_and_the_rest_is_counted() -> R
         // This bearer ranks lower, so it brings no second notification.
         lab.traffic.burst(ue.flow(Ue::FIRST), 128);
         expect_buffered(&lab.sgw, 256)?;
-        lab.traffic.burst_void(ue.flow(voice), 44);
+        lab.traffic.burst_to_drop(ue.flow(voice), 44);
         expect_drops(lab, "buffer_full", 44)?;
         ue.service_request(&lab.enb1)?;
         carries_traffic(lab, &ue)
@@ -54,7 +54,7 @@ fn the_limit_on_packets_is_a_setting() -> Result<()> {
     run("--buffer-packets 3", |lab| {
         let mut ue = idle_ue(lab)?;
         lab.traffic.burst(ue.flow(Ue::FIRST), 3);
-        lab.traffic.burst_void(ue.flow(Ue::FIRST), 2);
+        lab.traffic.burst_to_drop(ue.flow(Ue::FIRST), 2);
         page(&ue, ACCEPTED)?;
         expect_drops(lab, "buffer_full", 2)?;
         ue.service_request(&lab.enb1).map(drop)
@@ -65,7 +65,7 @@ fn the_limit_on_packets_is_a_setting() -> Result<()> {
 fn the_limit_on_memory_is_a_setting() -> Result<()> {
     run("--buffer-memory 4096", |lab| {
         let ue = idle_ue(lab)?;
-        lab.traffic.burst_void(ue.flow(Ue::FIRST), 100);
+        lab.traffic.burst_to_drop(ue.flow(Ue::FIRST), 100);
         page(&ue, ACCEPTED)?;
         wait_until("every packet to be held or counted", || {
             let held = lab.sgw.counter("/datapath/buffered_packets")?;
@@ -80,7 +80,7 @@ fn the_limit_on_memory_is_a_setting() -> Result<()> {
 fn what_is_held_too_long_is_dropped() -> Result<()> {
     run("--buffer-time 200ms", |lab| {
         let mut ue = idle_ue(lab)?;
-        lab.traffic.burst_void(ue.flow(Ue::FIRST), 5);
+        lab.traffic.burst_to_drop(ue.flow(Ue::FIRST), 5);
         page(&ue, ACCEPTED)?;
         expect_drops(lab, "buffer_expired", 5)?;
         ue.service_request(&lab.enb1)?;
@@ -99,7 +99,7 @@ fn the_mme_can_ask_for_a_longer_time() -> Result<()> {
                 ack.put(0, ACCEPTED)
                     .put(0, EpcTimer::at_least(Duration::from_secs(600)));
             })?;
-        lab.traffic.burst_void(other.flow(Ue::FIRST), 1);
+        lab.traffic.burst_to_drop(other.flow(Ue::FIRST), 1);
         page(&other, ACCEPTED)?;
         expect_drops(lab, "buffer_expired", 1)?;
         asleep.service_request(&lab.enb1).map(drop)
@@ -110,10 +110,10 @@ fn the_mme_can_ask_for_a_longer_time() -> Result<()> {
 fn after_paging_has_failed_the_next_packet_pages_again() -> Result<()> {
     run("", |lab| {
         let mut ue = idle_ue(lab)?;
-        lab.traffic.burst_void(ue.flow(Ue::FIRST), 1);
+        lab.traffic.burst_to_drop(ue.flow(Ue::FIRST), 1);
         page(&ue, Cause::UNABLE_TO_PAGE_UE)?;
         expect_drops(lab, "buffer_dropped", 1)?;
-        lab.traffic.burst_void(ue.flow(Ue::FIRST), 1);
+        lab.traffic.burst_to_drop(ue.flow(Ue::FIRST), 1);
         page(&ue, ACCEPTED)?;
         ue.context.give_up_paging()?;
         expect_drops(lab, "buffer_dropped", 2)?;
@@ -127,7 +127,7 @@ fn after_paging_has_failed_the_next_packet_pages_again() -> Result<()> {
 fn the_delay_that_an_mme_asks_for_holds_for_all_its_ues() -> Result<()> {
     run("", |lab| {
         let (first, second) = (idle_ue(lab)?, idle_ue(lab)?);
-        lab.traffic.burst_void(first.flow(Ue::FIRST), 1);
+        lab.traffic.burst_to_drop(first.flow(Ue::FIRST), 1);
         let notification = first.context.expect(NOTIFICATION)?;
         // In steps of 50 ms.
         first.context.respond(&notification, |ack| {
@@ -135,7 +135,7 @@ fn the_delay_that_an_mme_asks_for_holds_for_all_its_ues() -> Result<()> {
         })?;
         lab.settle()?;
         let start = Instant::now();
-        lab.traffic.burst_void(second.flow(Ue::FIRST), 1);
+        lab.traffic.burst_to_drop(second.flow(Ue::FIRST), 1);
         page(&second, ACCEPTED)?;
         assert!(start.elapsed() >= Duration::from_millis(390));
         Ok(())
@@ -150,7 +150,7 @@ fn a_suspended_ue_is_not_paged() -> Result<()> {
             .require(MessageType::SUSPEND_NOTIFICATION, |request| {
                 _ = request.put(0, Ue::FIRST)
             })?;
-        lab.traffic.burst_void(ue.flow(Ue::FIRST), 4);
+        lab.traffic.burst_to_drop(ue.flow(Ue::FIRST), 4);
         expect_drops(lab, "discarded", 4)?;
         // Modify Bearer resumes as well as Resume Notification does.
         ue.service_request(&lab.enb1)?;
@@ -162,7 +162,7 @@ fn a_suspended_ue_is_not_paged() -> Result<()> {
 fn a_ue_that_its_mme_has_forgotten_is_deleted_at_the_pgw() -> Result<()> {
     run("", |lab| {
         let ue = idle_ue(lab)?;
-        lab.traffic.burst_void(ue.flow(Ue::FIRST), 1);
+        lab.traffic.burst_to_drop(ue.flow(Ue::FIRST), 1);
         page(&ue, Cause::CONTEXT_NOT_FOUND)?;
         wait_until("the PGW to hear of it", || Ok(lab.pgw.session_count() == 0))?;
         wait_until("the tunnels to go", || {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use sgw::{
     lab::{
-        Lab, PATIENCE, Peer, Ue,
+        Lab, Peer, TIMEOUT, Ue,
         messages::{self, CreateSession, NewBearer},
         steps::{expect_at_pgw, expect_tunnels},
         wait_until,
@@ -169,7 +169,7 @@ fn a_silent_pgw_is_asked_n3_times_more_and_then_reported() -> Result<()> {
             "a late answer revives nothing"
         );
         // The gateway may clear up what the late answer made.
-        lab.pgw.peer.take(PATIENCE / 100, |late| {
+        lab.pgw.peer.take(TIMEOUT / 100, |late| {
             late.kind() == MessageType::DELETE_SESSION_REQUEST
         })?;
         Ok(())

@@ -148,7 +148,10 @@ fn a_pgw_that_stays_silent_loses_its_sessions_when_that_is_asked_for() -> Result
         "--echo-interval 200ms --t3 500ms --n3 1 --path-failure-timeout 1s",
         |lab| {
             let (failing, mut ue) = (lab.add_pgw("PGW2")?, lab.ue());
-            ue.connect(&sgw::lab::Connect::new("internet", failing.peer.address()))?;
+            ue.connect(&sgw::lab::PdnRequest::new(
+                "internet",
+                failing.peer.address(),
+            ))?;
             lab.settle()?;
             failing.host.link.set_up(false)?;
             let notification = lab.mme.peer.expect(MessageType::PGW_RESTART_NOTIFICATION)?;

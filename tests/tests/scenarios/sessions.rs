@@ -5,7 +5,7 @@ use std::sync::mpsc;
 use anyhow::Result;
 use sgw::{
     lab::{
-        Lab, PATIENCE, Received, Ue,
+        Lab, Received, TIMEOUT, Ue,
         messages::{self, CreateSession, NewBearer, find_fteid},
         steps::{expect_at_pgw, expect_tunnels, nothing_is_left},
     },
@@ -180,7 +180,10 @@ fn fifteen_bearers_on_three_connections_to_two_pgws_move_together() -> Result<()
         let other = lab.add_pgw("PGW2")?;
         let mut ue = lab.attach()?;
         let ims = ue.connect(&lab.pdn("ims").pdn_type(PdnType::IPV6))?;
-        let far = ue.connect(&sgw::lab::Connect::new("corporate", other.peer.address()))?;
+        let far = ue.connect(&sgw::lab::PdnRequest::new(
+            "corporate",
+            other.peer.address(),
+        ))?;
         for linked in [Ue::FIRST, ims].repeat(6) {
             lab.add_bearer(&mut ue, linked, 8)?;
         }
@@ -232,7 +235,7 @@ fn non_ip_and_ethernet_payloads_relay_unchanged() -> Result<()> {
                 Box::new(move |packet| _ = sender.send(packet.to_vec())),
             );
             assert!(lab.traffic.send_uplink(ue.flow(ebi), payload));
-            assert_eq!(arrivals.recv_timeout(PATIENCE)?, payload);
+            assert_eq!(arrivals.recv_timeout(TIMEOUT)?, payload);
             ue.detach()?;
         }
         Ok(())

@@ -23,7 +23,7 @@ use crate::image::Packages;
 /// A NIC that takes native XDP on any kernel.
 pub const PLAIN: &str = "guest_csum=off,guest_tso4=off,guest_tso6=off,guest_ecn=off,guest_ufo=off";
 /// Emulation on a busy machine is slow. Only a failure waits this long.
-const PATIENCE: Duration = Duration::from_secs(180);
+const TIMEOUT: Duration = Duration::from_secs(180);
 /// What the guest's shell prints between a command's output and its status.
 const END: u8 = 0x1e;
 
@@ -51,7 +51,7 @@ impl Guest {
             ));
         }
         let (ours, theirs) = UnixStream::pair()?;
-        ours.set_read_timeout(Some(PATIENCE))?;
+        ours.set_read_timeout(Some(TIMEOUT))?;
         qemu.stdin(OwnedFd::from(theirs.try_clone()?))
             .stdout(OwnedFd::from(theirs));
         let (shell, _qemu) = (Mutex::new(BufReader::new(ours)), Process::spawn(qemu)?);

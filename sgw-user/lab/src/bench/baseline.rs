@@ -5,44 +5,44 @@ use sgw_common::load::{Route, Target};
 use sgw_wire::gtpu;
 
 use super::{
-    bed::gtp_over,
     cpus::Cpus,
-    load::{BareRedirect, Direction, Envelope, Flow, Frames, Generator, Shape},
-    site::{Net, Site},
+    load::{BareRedirect, Direction, Flow, FrameFormat, Frames, Generator, OuterAddresses},
+    testbed::gtp_over,
+    topology::{Net, Topology},
 };
 
 pub struct Baseline {
     pub generator: Generator,
     _redirect: Option<BareRedirect>,
-    site: Site,
+    topology: Topology,
 }
 
 impl Baseline {
     pub fn bare_redirect(cpus: &Cpus, bearers: u32) -> Result<Self> {
-        let site = Site::new(cpus)?;
-        let redirect = BareRedirect::between(&site.inner[0], &site.inner[1])?;
-        Self::new(site, Some(redirect), bearers)
+        let topology = Topology::new(cpus)?;
+        let redirect = BareRedirect::between(&topology.inner[0], &topology.inner[1])?;
+        Self::new(topology, Some(redirect), bearers)
     }
 
     pub fn kernel_forwarding(cpus: &Cpus, bearers: u32) -> Result<Self> {
-        let site = Site::new(cpus)?;
-        site.enable_forwarding()?;
-        Self::new(site, None, bearers)
+        let topology = Topology::new(cpus)?;
+        topology.enable_forwarding()?;
+        Self::new(topology, None, bearers)
     }
 
-    fn new(site: Site, redirect: Option<BareRedirect>, bearers: u32) -> Result<Self> {
-        let mut generator = Generator::new(&site.outer, bearers)?;
+    fn new(topology: Topology, redirect: Option<BareRedirect>, bearers: u32) -> Result<Self> {
+        let mut generator = Generator::new(&topology.outer, bearers)?;
         generator.close_loop()?;
         Ok(Self {
             generator,
             _redirect: redirect,
-            site,
+            topology,
         })
     }
 
     /// GTP-U straight from one peer to the other, so that the generator does the work that it does
     /// for a gateway.
-    pub fn aim(
+    pub fn set_traffic(
         &mut self,
         direction: Direction,
         frames: Frames,
@@ -50,21 +50,21 @@ impl Baseline {
         bearers: u32,
     ) -> Result<()> {
         let peers = [Net::Access, Net::Core].map(|net| net.peers(ipv6)[0]);
-        let envelope = Envelope {
-            source_mac: self.site.outer[direction.out()].mac()?,
-            destination_mac: self.site.inner[direction.out()].mac()?,
+        let outer = OuterAddresses {
+            source_mac: self.topology.outer[direction.out()].mac()?,
+            destination_mac: self.topology.inner[direction.out()].mac()?,
             source: peers[direction.out()],
             destination: peers[direction.back()],
         };
-        let framing = gtp_over(envelope.source);
+        let framing = gtp_over(outer.source);
         let flow = Flow {
             direction,
-            shape: Shape {
+            format: FrameFormat {
                 route: Route {
                     out: framing,
                     back: framing,
                 },
-                envelope,
+                outer,
                 frames,
                 source_port: gtpu::PORT,
             },
@@ -72,6 +72,6 @@ impl Baseline {
             check_order: false,
         };
         let targets = (1..=bearers).map(|key| Target { key, expected: key });
-        self.generator.aim(flow, targets)
+        self.generator.set_traffic(flow, targets)
     }
 }

@@ -42,9 +42,9 @@ impl Cpus {
 
 /// Keeps threads on some CPUs until it is dropped.
 #[derive(Default)]
-pub struct Confinement(Vec<(Pid, CpuSet)>);
+pub struct Affinity(Vec<(Pid, CpuSet)>);
 
-impl Confinement {
+impl Affinity {
     pub fn of_this_thread(cpus: &[usize]) -> Result<Self> {
         let mut confinement = Self::default();
         confinement.add(THIS_THREAD, sched_getaffinity(THIS_THREAD)?, cpus)?;
@@ -80,7 +80,7 @@ impl Confinement {
     }
 }
 
-impl Drop for Confinement {
+impl Drop for Affinity {
     fn drop(&mut self) {
         for (thread, before) in &self.0 {
             let _ = sched_setaffinity(*thread, before);
@@ -98,7 +98,7 @@ pub fn on_each<T: Send, U>(
         let work = &work;
         let start = |(place, &cpu)| {
             scope.spawn(move || {
-                let _here = Confinement::of_this_thread(&[cpu])?;
+                let _here = Affinity::of_this_thread(&[cpu])?;
                 work(place)
             })
         };

@@ -7,7 +7,6 @@ use sgw_datapath::XdpMode;
 
 use super::{
     Part, Plan,
-    bed::{Bed, OWN_NAME, Path},
     cpus::Cpus,
     load::{Direction, Frames},
     measure::{
@@ -16,9 +15,10 @@ use super::{
         order, restart, signalling,
         signalling::Signalling,
     },
-    process::Rival,
+    process::OtherGateway,
     progress::Progress,
     report::Report,
+    testbed::{OWN_NAME, Path, Testbed},
 };
 use crate::check_interrupt;
 
@@ -37,7 +37,7 @@ const LAST_ATTACH: Duration = Duration::from_secs(48);
 #[derive(Debug)]
 pub struct Local {
     pub xdp_mode: XdpMode,
-    pub rivals: Vec<Rival>,
+    pub others: Vec<OtherGateway>,
     pub naive_markers: bool,
 }
 
@@ -55,9 +55,9 @@ impl Local {
     pub fn churn(&self, duration: Duration, rate: u32) -> Result<Report> {
         let plan = Plan::default();
         let mut suite = Suite::new(self, &plan)?;
-        let mut bed = suite.start(Path::Relay, churn::POPULATION, "")?;
-        let churn = churn::measure(&mut bed, duration, rate, &suite.progress);
-        suite.report.churn = Some(churn.map_err(|error| bed.explain(error))?);
+        let mut testbed = suite.start(Path::Relay, churn::POPULATION, "")?;
+        let churn = churn::measure(&mut testbed, duration, rate, &suite.progress);
+        suite.report.churn = Some(churn.map_err(|error| testbed.explain(error))?);
         Ok(suite.report)
     }
 }
@@ -95,11 +95,11 @@ impl<'a> Suite<'a> {
         found.or(self.steps.last()).copied().unwrap_or(bearers)
     }
 
-    fn start(&mut self, path: Path, bearers: u32, flags: &str) -> Result<Bed> {
+    fn start(&mut self, path: Path, bearers: u32, flags: &str) -> Result<Testbed> {
         let flags = format!("{flags} --xdp-mode {}", self.local.xdp_mode);
-        let mut bed = Bed::own(&self.cpus, path, bearers, &flags)?;
+        let mut testbed = Testbed::own(&self.cpus, path, bearers, &flags)?;
         if path != Path::Slow {
-            let status = bed.runner.own()?.json("status")?;
+            let status = testbed.runner.own()?.json("status")?;
             let mode = status.pointer("/datapath/interfaces/0/mode");
             self.report.xdp_mode = mode.and_then(|mode| mode.as_str()).map(str::to_owned);
             let native = XdpMode::Native.to_string();
@@ -108,28 +108,37 @@ impl<'a> Suite<'a> {
                 self.report.note(note.to_owned());
             }
         }
-        Ok(bed)
+        Ok(testbed)
     }
 
-    /// A fault of our gateway ends the run. One of a rival's becomes a note.
-    fn tolerate<T>(&mut self, bed: &mut Bed, what: &str, result: Result<T>) -> Result<Option<T>> {
+    /// A fault of our gateway ends the run. One of a compared gateway's becomes a note.
+    fn tolerate<T>(
+        &mut self,
+        testbed: &mut Testbed,
+        what: &str,
+        result: Result<T>,
+    ) -> Result<Option<T>> {
         check_interrupt()?;
-        match result.map_err(|error| bed.explain(error)) {
+        match result.map_err(|error| testbed.explain(error)) {
             Ok(value) => return Ok(Some(value)),
-            Err(error) if bed.name == OWN_NAME => return Err(error.context(what.to_owned())),
-            Err(error) => self.report.note(format!("{}, {what}: {error:#}", bed.name)),
+            Err(error) if testbed.name == OWN_NAME => return Err(error.context(what.to_owned())),
+            Err(error) => self
+                .report
+                .note(format!("{}, {what}: {error:#}", testbed.name)),
         }
         Ok(None)
     }
 
-    /// Our gateway, then the rivals.
-    fn start_all(&mut self, bearers: u32) -> Result<Vec<Bed>> {
-        let mut beds = vec![self.start(Path::Relay, bearers, "")?];
-        for rival in &self.local.rivals {
-            let bed = Bed::rival(&self.cpus, rival, bearers);
-            beds.push(bed.map_err(|error| error.context(format!("cannot start {}", rival.name)))?);
+    /// Our gateway, then the others.
+    fn start_all(&mut self, bearers: u32) -> Result<Vec<Testbed>> {
+        let mut testbeds = vec![self.start(Path::Relay, bearers, "")?];
+        for other in &self.local.others {
+            let testbed = Testbed::other(&self.cpus, other, bearers);
+            testbeds.push(
+                testbed.map_err(|error| error.context(format!("cannot start {}", other.name)))?,
+            );
         }
-        Ok(beds)
+        Ok(testbeds)
     }
 
     fn order(&mut self) -> Result<()> {
@@ -143,18 +152,28 @@ impl<'a> Suite<'a> {
         runs.extend(
             self.start_all(order::BEARERS)?
                 .into_iter()
-                .map(|bed| (bed, false)),
+                .map(|testbed| (testbed, false)),
         );
-        for (mut bed, naive) in runs {
-            let most_cores = if bed.name == OWN_NAME && !naive { 2 } else { 1 };
+        for (mut testbed, naive) in runs {
+            let most_cores = if testbed.name == OWN_NAME && !naive {
+                2
+            } else {
+                1
+            };
             for cores in 1..=self.cpus.all().len().min(most_cores) {
-                let name = &bed.name;
+                let name = &testbed.name;
                 self.progress
                     .step(format_args!("{name}: handovers under load, cores: {cores}"));
-                let result = bed.attach(order::BEARERS, None).and_then(|_| {
-                    order::saturated(&mut bed, &self.cpus, cores, self.plan.handovers(), naive)
+                let result = testbed.attach(order::BEARERS, None).and_then(|_| {
+                    order::saturated(
+                        &mut testbed,
+                        &self.cpus,
+                        cores,
+                        self.plan.handovers(),
+                        naive,
+                    )
                 });
-                let result = self.tolerate(&mut bed, "handovers under load", result)?;
+                let result = self.tolerate(&mut testbed, "handovers under load", result)?;
                 self.report.handovers_under_load.extend(result);
             }
         }
@@ -170,10 +189,10 @@ impl<'a> Suite<'a> {
             (Part::SlowPath, Path::Slow),
         ] {
             if self.plan.has(part) {
-                let mut bed = self.start(path, bearers, "")?;
-                let attached = bed.attach(bearers, None);
-                self.tolerate(&mut bed, "attach", attached)?;
-                self.forward(&mut [bed], path, Frames::Small, 1)?;
+                let mut testbed = self.start(path, bearers, "")?;
+                let attached = testbed.attach(bearers, None);
+                self.tolerate(&mut testbed, "attach", attached)?;
+                self.forward(&mut [testbed], path, Frames::Small, 1)?;
             }
         }
         Ok(())
@@ -202,11 +221,11 @@ impl<'a> Suite<'a> {
         let Some(&(most, _)) = steps.last() else {
             return Ok(());
         };
-        let mut beds = self.start_all(most)?;
+        let mut testbeds = self.start_all(most)?;
         for (step, parts) in steps {
-            let mut attached = self.attach(&mut beds, step)?;
+            let mut attached = self.attach(&mut testbeds, step)?;
             for part in parts {
-                self.measure(part, &mut beds, &mut attached)?;
+                self.measure(part, &mut testbeds, &mut attached)?;
             }
             if attached[0].sessions < step {
                 let reached = attached[0].sessions;
@@ -219,45 +238,50 @@ impl<'a> Suite<'a> {
         Ok(())
     }
 
-    /// A rival that cannot take so many sessions drops out.
-    fn attach(&mut self, beds: &mut Vec<Bed>, sessions: u32) -> Result<Vec<Signalling>> {
-        let hurried = *self.plan == Plan::default() && self.local.rivals.is_empty();
+    /// A compared gateway that cannot take so many sessions drops out.
+    fn attach(&mut self, testbeds: &mut Vec<Testbed>, sessions: u32) -> Result<Vec<Signalling>> {
+        let hurried = *self.plan == Plan::default() && self.local.others.is_empty();
         let mut results = Vec::new();
-        for mut bed in std::mem::take(beds) {
+        for mut testbed in std::mem::take(testbeds) {
             self.progress
-                .step(format_args!("{}: attaching {sessions} UEs", bed.name));
+                .step(format_args!("{}: attaching {sessions} UEs", testbed.name));
             let left = LAST_ATTACH.saturating_sub(self.progress.elapsed());
             let limit = hurried.then_some(left.max(Duration::from_millis(100)));
-            let result = signalling::attach(&mut bed, &self.cpus, sessions, limit);
+            let result = signalling::attach(&mut testbed, &self.cpus, sessions, limit);
             if let Some(result) =
-                self.tolerate(&mut bed, &format!("{sessions} sessions"), result)?
+                self.tolerate(&mut testbed, &format!("{sessions} sessions"), result)?
             {
                 results.push(result);
-                beds.push(bed);
+                testbeds.push(testbed);
             }
         }
         Ok(results)
     }
 
-    fn measure(&mut self, part: Part, beds: &mut [Bed], attached: &mut [Signalling]) -> Result<()> {
+    fn measure(
+        &mut self,
+        part: Part,
+        testbeds: &mut [Testbed],
+        attached: &mut [Signalling],
+    ) -> Result<()> {
         match (part, self.cpus.all().len()) {
-            (Part::Relay, _) => self.forward(beds, Path::Relay, Frames::Small, 1),
+            (Part::Relay, _) => self.forward(testbeds, Path::Relay, Frames::Small, 1),
             (Part::Sizes, _) => [Frames::Imix, Frames::Large]
                 .into_iter()
-                .try_for_each(|frames| self.forward(beds, Path::Relay, frames, 1)),
-            (Part::Cores, cores @ 2..) => self.forward(beds, Path::Relay, Frames::Small, cores),
-            (Part::Signalling, _) => self.hand_over(beds, attached),
+                .try_for_each(|frames| self.forward(testbeds, Path::Relay, frames, 1)),
+            (Part::Cores, cores @ 2..) => self.forward(testbeds, Path::Relay, Frames::Small, cores),
+            (Part::Signalling, _) => self.hand_over(testbeds, attached),
             (Part::Restart, _) => {
                 self.progress.step("restart");
-                let result = restart::measure(&mut beds[0]);
-                self.report.restart = self.tolerate(&mut beds[0], "restart", result)?;
+                let result = restart::measure(&mut testbeds[0]);
+                self.report.restart = self.tolerate(&mut testbeds[0], "restart", result)?;
                 Ok(())
             }
             _ => Ok(()),
         }
     }
 
-    fn hand_over(&mut self, beds: &mut [Bed], attached: &mut [Signalling]) -> Result<()> {
+    fn hand_over(&mut self, testbeds: &mut [Testbed], attached: &mut [Signalling]) -> Result<()> {
         self.progress.step(format_args!(
             "handovers, sessions: {}",
             attached[0].sessions
@@ -266,9 +290,9 @@ impl<'a> Suite<'a> {
             duration: self.rounds.duration * 2,
             ..self.rounds
         };
-        let results = signalling::hand_over(beds, attached, rounds, &self.cpus);
-        for (bed, result) in beds.iter_mut().zip(results) {
-            self.tolerate(bed, "handovers", result)?;
+        let results = signalling::hand_over(testbeds, attached, rounds, &self.cpus);
+        for (testbed, result) in testbeds.iter_mut().zip(results) {
+            self.tolerate(testbed, "handovers", result)?;
         }
         let measured = attached
             .iter()
@@ -279,7 +303,7 @@ impl<'a> Suite<'a> {
 
     fn forward(
         &mut self,
-        beds: &mut [Bed],
+        testbeds: &mut [Testbed],
         path: Path,
         frames: Frames,
         cores: usize,
@@ -289,7 +313,7 @@ impl<'a> Suite<'a> {
             None => Baselines::new(&self.cpus, self.step_near(u32::MAX))?,
         };
         for direction in Direction::BOTH {
-            let bearers = beds[0].ues.len() as u32;
+            let bearers = testbeds[0].ues.len() as u32;
             let case = Case {
                 path,
                 direction,
@@ -298,7 +322,8 @@ impl<'a> Suite<'a> {
                 cores,
             };
             self.progress.step(case);
-            let result = forwarding::measure(case, self.rounds, &self.cpus, &mut baselines, beds);
+            let result =
+                forwarding::measure(case, self.rounds, &self.cpus, &mut baselines, testbeds);
             self.report.forwarding.push(result?);
         }
         self.baselines = Some(baselines);

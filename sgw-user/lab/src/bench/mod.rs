@@ -1,10 +1,9 @@
 //! The benchmark. It sets bearers up through GTPv2-C, makes load, and counts what arrives.
 //!
-//! `local` and `remote` choose the measurements of `measure`. Each works on a `bed`: one gateway,
+//! `local` and `remote` choose the measurements of `measure`. Each works on a `testbed`: one gateway,
 //! with `peers` for its signalling and `load` for its packets.
 
 mod baseline;
-mod bed;
 mod cpus;
 mod load;
 mod local;
@@ -15,16 +14,17 @@ mod progress;
 mod remote;
 mod report;
 mod route;
-mod site;
+mod testbed;
+mod topology;
 
 use std::time::Duration;
 
-pub use bed::{APN, OWN_NAME};
 pub use local::Local;
 use measure::{forwarding::Rounds, order::Handovers};
-pub use process::Rival;
+pub use process::OtherGateway;
 pub use remote::Remote;
 pub use report::Report;
+pub use testbed::{APN, OWN_NAME};
 
 /// A group of measurements.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

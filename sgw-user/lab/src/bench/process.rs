@@ -14,17 +14,17 @@ use nix::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::site::{Net, Site};
+use super::topology::{Net, Topology};
 use crate::{Gateway, Process};
 
 /// Another gateway, and the shell command that runs it.
 #[derive(Debug, Clone)]
-pub struct Rival {
+pub struct OtherGateway {
     pub name: String,
     command: String,
 }
 
-impl FromStr for Rival {
+impl FromStr for OtherGateway {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -38,17 +38,17 @@ impl FromStr for Rival {
     }
 }
 
-/// A rival's command and all that it has started.
-pub struct Group {
+/// A compared gateway's command and all that it has started.
+pub struct ProcessGroup {
     shell: Process,
     log: fs::File,
 }
 
-impl Group {
-    pub fn start(rival: &Rival, site: &Site, bearers: u32) -> Result<Self> {
+impl ProcessGroup {
+    pub fn start(other: &OtherGateway, topology: &Topology, bearers: u32) -> Result<Self> {
         let log = tempfile::tempfile().context("cannot make a temporary file")?;
-        let mut command = site.inside.command("sh");
-        command.args(["-c", &rival.command]);
+        let mut command = topology.inside.command("sh");
+        command.args(["-c", &other.command]);
         command.stdout(log.try_clone()?).stderr(log.try_clone()?);
         for (name, net) in [
             ("S11", Net::Control),
@@ -86,7 +86,7 @@ impl Group {
     }
 }
 
-impl Drop for Group {
+impl Drop for ProcessGroup {
     fn drop(&mut self) {
         let _ = killpg(self.id(), Signal::SIGKILL);
     }
@@ -95,7 +95,7 @@ impl Drop for Group {
 /// What runs the gateway.
 pub enum Runner {
     Own(Gateway),
-    Rival(Group),
+    OtherGateway(ProcessGroup),
     /// Somebody else, elsewhere.
     Remote,
 }
@@ -108,7 +108,7 @@ impl Runner {
                 Some(status) => bail!("the gateway ended ({status})"),
                 None => Ok(()),
             },
-            Self::Rival(group) => group.check(),
+            Self::OtherGateway(group) => group.check(),
             Self::Remote => Ok(()),
         }
     }
@@ -123,7 +123,7 @@ impl Runner {
     pub fn pids(&self) -> Vec<u32> {
         match self {
             Self::Own(gateway) => gateway.pid().into_iter().collect(),
-            Self::Rival(group) => group.members(),
+            Self::OtherGateway(group) => group.members(),
             Self::Remote => Vec::new(),
         }
     }

@@ -12,13 +12,13 @@ use sgw_wire::gtpv2;
 
 use super::{
     Part, Plan,
-    bed::Bed,
     cpus::Cpus,
     load::{Direction, Frames},
     measure::{forwarding::Rounds, order, signalling, throughput, throughput::Search},
     peers::Nodes,
     progress::Progress,
     report::Report,
+    testbed::Testbed,
 };
 use crate::{Link, Netns};
 
@@ -59,8 +59,8 @@ impl Remote {
             links[0].index != links[1].index,
             "the two interfaces must differ"
         );
-        let mut bed = Bed::remote(links, self.nodes()?, steps[steps.len() - 1])?;
-        bed.await_gateway(Duration::from_secs(1), Duration::from_secs(3))?;
+        let mut testbed = Testbed::remote(links, self.nodes()?, steps[steps.len() - 1])?;
+        testbed.await_gateway(Duration::from_secs(1), Duration::from_secs(3))?;
 
         let rounds = plan.rounds(ROUNDS);
         let links = format!("{} and {}", self.access_interface, self.core_interface);
@@ -78,9 +78,9 @@ impl Remote {
         };
         let measured = steps
             .iter()
-            .try_for_each(|&step| suite.step(&mut bed, step));
+            .try_for_each(|&step| suite.step(&mut testbed, step));
         suite.progress.step("detaching");
-        let detached = bed.detach_all();
+        let detached = testbed.detach_all();
         measured?;
         if let Err(error) = detached {
             suite
@@ -127,31 +127,31 @@ struct Suite<'a> {
 }
 
 impl Suite<'_> {
-    fn step(&mut self, bed: &mut Bed, bearers: u32) -> Result<()> {
+    fn step(&mut self, testbed: &mut Testbed, bearers: u32) -> Result<()> {
         self.progress.step(format_args!("attaching {bearers} UEs"));
-        let mut attached = [signalling::attach(bed, self.cpus, bearers, None)?];
+        let mut attached = [signalling::attach(testbed, self.cpus, bearers, None)?];
         // Both sides must be where they were said to be before any load goes out.
         for direction in Direction::BOTH {
-            bed.aim(direction, Frames::Small)?;
+            testbed.set_traffic(direction, Frames::Small)?;
         }
         let mut lossless = 0.0;
         if self.plan.has(Part::Relay) || self.plan.has(Part::Order) {
-            lossless = self.search(bed, Direction::Downlink, Frames::Small)?;
+            lossless = self.search(testbed, Direction::Downlink, Frames::Small)?;
         }
         if self.plan.has(Part::Relay) {
-            self.search(bed, Direction::Uplink, Frames::Small)?;
+            self.search(testbed, Direction::Uplink, Frames::Small)?;
         }
         if self.plan.has(Part::Sizes) {
             for frames in [Frames::Imix, Frames::Large] {
                 for direction in Direction::BOTH {
-                    self.search(bed, direction, frames)?;
+                    self.search(testbed, direction, frames)?;
                 }
             }
         }
         if self.plan.has(Part::Signalling) {
             self.progress.step("handovers");
-            let beds = slice::from_mut(bed);
-            let results = signalling::hand_over(beds, &mut attached, self.rounds, self.cpus);
+            let testbeds = slice::from_mut(testbed);
+            let results = signalling::hand_over(testbeds, &mut attached, self.rounds, self.cpus);
             for error in results.into_iter().filter_map(Result::err) {
                 self.report.note(format!("Handovers: {error:#}"));
             }
@@ -160,7 +160,7 @@ impl Suite<'_> {
         if self.plan.has(Part::Order) && lossless > 0.0 {
             self.progress.step("handovers under load");
             let rate = lossless * 1e6 * HANDOVER_LOAD;
-            match order::at_rate(bed, self.search.senders, rate, self.plan.handovers()) {
+            match order::at_rate(testbed, self.search.senders, rate, self.plan.handovers()) {
                 Ok(result) => self.report.handovers_under_load.push(result),
                 Err(error) => self.report.note(format!("Handovers under load: {error:#}")),
             }
@@ -168,10 +168,15 @@ impl Suite<'_> {
         crate::check_interrupt()
     }
 
-    fn search(&mut self, bed: &mut Bed, direction: Direction, frames: Frames) -> Result<f64> {
+    fn search(
+        &mut self,
+        testbed: &mut Testbed,
+        direction: Direction,
+        frames: Frames,
+    ) -> Result<f64> {
         let what = format!("highest rate without loss: {direction:?}, {frames:?} frames");
         self.progress.step(what.to_lowercase());
-        let result = throughput::measure(bed, direction, frames, self.search)?;
+        let result = throughput::measure(testbed, direction, frames, self.search)?;
         let mpps = result.mpps;
         self.report.throughput.push(result);
         Ok(mpps)

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use anyhow::{Context, Result, ensure};
 use sgw_wire::gtpu;
 
-use super::load::Envelope;
+use super::load::OuterAddresses;
 use crate::{Link, wait_for};
 
 /// Asks the kernel's routes and neighbours. Fails unless the route goes out of `link`.
-pub fn resolve(link: &Link, source: IpAddr, destination: IpAddr) -> Result<Envelope> {
+pub fn resolve(link: &Link, source: IpAddr, destination: IpAddr) -> Result<OuterAddresses> {
     let Link { netns, name, .. } = link;
     let route = netns.ip(&format!("route get {destination} from {source}"));
     let route =
@@ -27,7 +27,7 @@ pub fn resolve(link: &Link, source: IpAddr, destination: IpAddr) -> Result<Envel
         let neighbour = netns.ip(&format!("neighbour show to {next_hop} dev {name}"))?;
         Ok(word_after(&neighbour, "lladdr").and_then(parse_mac))
     })?;
-    Ok(Envelope {
+    Ok(OuterAddresses {
         source_mac: link.mac()?,
         destination_mac,
         source,

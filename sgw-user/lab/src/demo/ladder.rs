@@ -5,7 +5,7 @@ use std::{
     io::{self, Write},
 };
 
-use crate::story::{Event, Line, Stroke};
+use crate::call_flow::{Event, Line, Stroke};
 
 /// From the UE's side to the network's. Other nodes come last.
 const ORDER: [&str; 6] = ["UE", "eNB", "RNC", "SGSN", "MME", "SGW"];

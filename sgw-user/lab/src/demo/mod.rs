@@ -1,7 +1,7 @@
 //! Plays a scenario, and tells what happened.
 
+mod capture;
 mod ladder;
-mod reading;
 mod summary;
 
 use std::{
@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Result, ensure};
 use summary::Summary;
 
-use crate::{Frame, Lab, Scenario, Setup, check_interrupt, story::Event};
+use crate::{Frame, Lab, Scenario, Setup, call_flow::Event, check_interrupt};
 
 /// What one run of a scenario showed.
 pub struct Outcome {
@@ -28,7 +28,7 @@ impl Outcome {
     pub fn of(scenario: &Scenario, binary: &Path, setup: Setup) -> Result<Self> {
         let mut lab = Lab::prepare(binary, setup)?;
         let capture = lab.network.capture()?;
-        lab.story.open();
+        lab.call_flow.open();
         let played = (scenario.play)(&mut lab);
         check_interrupt()?;
         let verdict = match played {
@@ -50,8 +50,8 @@ impl Outcome {
             Ok(())
         });
         let frames = capture.frames()?;
-        let mut events = reading::events(&frames, lab.network.names(), scenario.describe);
-        events.extend(lab.story.close());
+        let mut events = capture::events(&frames, lab.network.names(), scenario.describe);
+        events.extend(lab.call_flow.close());
         events.sort_by_key(|(time, _)| *time);
         Ok(Self {
             frames,

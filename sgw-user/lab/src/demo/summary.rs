@@ -80,14 +80,14 @@ impl fmt::Display for Summary {
             let [down, up] = self.tallies.each_ref().map(count);
             writeln!(f, "  {name:<14}{:>8}{down:>10}{up:>8}", down + up)
         };
-        row("sent", |tally| tally.sent - tally.void)?;
+        row("sent", |tally| tally.sent - tally.to_drop)?;
         row("delivered", |tally| tally.delivered)?;
         row("lost", Tally::lost)?;
         row("duplicated", |tally| tally.duplicated)?;
         row("out of order", |tally| tally.out_of_order)?;
         writeln!(f)?;
-        if let void @ 1.. = self.tallies[0].void {
-            writeln!(f, "The procedure dropped {void} more, as it must.")?;
+        if let to_drop @ 1.. = self.tallies[0].to_drop {
+            writeln!(f, "The procedure dropped {to_drop} more, as it must.")?;
         }
         self.gateways
             .iter()

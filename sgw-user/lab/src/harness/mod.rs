@@ -10,4 +10,4 @@ pub use gateway::Gateway;
 pub use link::{Link, Offload, Veth};
 pub use netns::{Netns, Process, require_root};
 pub use tap::{Frame, Tap, write_pcap};
-pub use wait::{PATIENCE, check_interrupt, interrupted, stop_on_signals, wait_for, wait_until};
+pub use wait::{TIMEOUT, check_interrupt, interrupted, stop_on_signals, wait_for, wait_until};

@@ -19,7 +19,7 @@ use nix::{
 };
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 
-use super::{Link, Netns, PATIENCE, check_interrupt};
+use super::{Link, Netns, TIMEOUT, check_interrupt};
 
 /// The kernel holds the capture until it is read, and charges only for what it holds.
 const BUFFER: usize = 512 << 20;
@@ -106,7 +106,7 @@ impl Tap {
     /// Skips frames until `pick` takes one. `what` completes "timed out waiting for".
     pub fn expect<T>(&self, what: &str, mut pick: impl FnMut(Frame) -> Option<T>) -> Result<T> {
         let start = Instant::now();
-        while let Some(left) = PATIENCE.checked_sub(start.elapsed()) {
+        while let Some(left) = TIMEOUT.checked_sub(start.elapsed()) {
             if let Some(picked) = self.receive(left)?.and_then(&mut pick) {
                 return Ok(picked);
             }

@@ -13,7 +13,7 @@ use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// How long something that is due may take. Only a failure waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
@@ -44,7 +44,7 @@ pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Result<Option<T>>) -> R
         if let Some(value) = poll()? {
             return Ok(value);
         }
-        ensure!(waited < PATIENCE, "timed out waiting for {what}");
+        ensure!(waited < TIMEOUT, "timed out waiting for {what}");
         thread::sleep((waited / 8).clamp(Duration::from_micros(200), Duration::from_millis(50)));
     }
 }

@@ -7,38 +7,46 @@ use sgw_sim::{
     messages,
     messages::{CreateSession, ModifyBearer, NewBearer, endpoint, fteid},
 };
-use sgw_wire::gtpv2::{Ebi, Flag, Fteid, Indication, InterfaceType, MessageType};
+use sgw_wire::gtpv2::{
+    Ebi, Flag, Fteid, Indication, InterfaceType, MessageType,
+    instance::{
+        SENDER_FTEID,
+        create_forwarding_response::{
+            S1U_SGW_DL, S1U_SGW_UL, S4U_SGW_DL, S12_SGW_DL, SGW_DL, SGW_UL,
+        },
+    },
+};
 
 use super::{Context, Mme, Received, Ue};
-use crate::{Access, Forwarding, Radio, RadioKind};
+use crate::{Forwarding, Radio, RadioContext, RadioKind};
 
 /// A handover that has been prepared.
 #[derive(Clone)]
 pub struct Handover {
     /// At the target radio node.
-    pub access: Access,
+    pub access: RadioContext,
     /// At the MME and the gateway that serve the UE afterwards.
     pub context: Context,
     /// Where the source sends downlink and uplink: to the target, or into a gateway.
     pub downlink: Forwarding,
     pub uplink: Forwarding,
     /// The target's own ends of the downlink forwarding.
-    inlets: Forwarding,
+    target_ends: Forwarding,
     /// The interface type of the ends in `downlink`.
     interface: InterfaceType,
 }
 
 impl Handover {
     /// With direct forwarding of downlink.
-    pub fn new(access: Access, context: Context) -> Self {
-        let (inlets, interface) = (
+    pub fn new(access: RadioContext, context: Context) -> Self {
+        let (target_ends, interface) = (
             access.accept_forwarding(),
             access.radio.kind.forwarding_interface(),
         );
         Self {
-            downlink: inlets.clone(),
+            downlink: target_ends.clone(),
             uplink: Forwarding::new(),
-            inlets,
+            target_ends,
             interface,
             access,
             context,
@@ -82,15 +90,14 @@ impl Handover {
         let response = through.require(
             MessageType::CREATE_INDIRECT_DATA_FORWARDING_TUNNEL_REQUEST,
             |request| {
-                messages::create_forwarding(request.put_some(0, sender), &bearers);
+                messages::create_forwarding(request.put_some(SENDER_FTEID, sender), &bearers);
             },
         )?;
-        // Table 7.2.19-2.
         let (downlink, uplink) = match source {
-            Some(RadioKind::Enb) => (0, 4),
-            Some(RadioKind::Rnc) => (1, 4),
-            Some(RadioKind::Sgsn) => (2, 4),
-            None => (3, 5),
+            Some(RadioKind::Enb) => (S1U_SGW_DL, S1U_SGW_UL),
+            Some(RadioKind::Rnc) => (S12_SGW_DL, S1U_SGW_UL),
+            Some(RadioKind::Sgsn) => (S4U_SGW_DL, S1U_SGW_UL),
+            None => (SGW_DL, SGW_UL),
         };
         replace_ends(&mut self.downlink, &response, downlink)?;
         replace_ends(&mut self.uplink, &response, uplink)?;
@@ -99,9 +106,9 @@ impl Handover {
     }
 
     /// From now on the source's tunnels and the forwarding tunnels are each owed an End Marker.
-    pub fn expect_end_markers(&self, source: &Access) {
+    pub fn expect_end_markers(&self, source: &RadioContext) {
         source.expect_end_markers();
-        self.access.expect_forwarded_end_markers(&self.inlets);
+        self.access.expect_forwarded_end_markers(&self.target_ends);
     }
 }
 
@@ -183,11 +190,11 @@ impl Ue {
         &self,
         mme: &Mme,
         gateway: IpAddr,
-        access: Option<&Access>,
+        access: Option<&RadioContext>,
         flags: &[Flag],
     ) -> Result<Context> {
         let mut context = mme.context(gateway);
-        let ends = access.map(Access::fteids).unwrap_or_default();
+        let ends = access.map(RadioContext::fteids).unwrap_or_default();
         let end = |ebi: Ebi| {
             ends.iter()
                 .find(|(own, _)| *own == ebi)

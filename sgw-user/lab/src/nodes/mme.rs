@@ -13,6 +13,10 @@ use sgw_wire::{
     gtpv2::{
         Builder, Cause, Ebi, Flag, Fteid, Ies, Indication, InterfaceType, MessageType, NodeType,
         RatType,
+        instance::{
+            BEARER_CONTEXTS, LINKED_EBI, create_bearer_request, create_bearer_response,
+            delete_bearer_request::EPS_BEARER_IDS,
+        },
     },
 };
 
@@ -149,18 +153,18 @@ impl Context {
     pub fn answer(&self, request: &Received, cause: Cause) -> Result<()> {
         self.respond(request, |response| match request.kind() {
             MessageType::DELETE_BEARER_REQUEST => {
-                let dedicated = request.ies().all(gtpv2::IeType::EBI, 1);
+                let dedicated = request.ies().all(gtpv2::IeType::EBI, EPS_BEARER_IDS);
                 messages::verdict(response, cause, dedicated.filter_map(|ie| ie.decode()));
-                response.put_some(0, request.ies().get::<Ebi>(0));
+                response.put_some(LINKED_EBI, request.ies().get::<Ebi>(LINKED_EBI));
             }
             MessageType::CREATE_BEARER_REQUEST => {
                 response.put(0, cause);
                 for (ebi, ies) in request.bearers() {
-                    response.bearer(0, |context| {
-                        context
-                            .put(0, ebi)
-                            .put(0, cause)
-                            .put_some(1, ies.get::<Fteid>(0));
+                    response.bearer(BEARER_CONTEXTS, |context| {
+                        context.put(0, ebi).put(0, cause).put_some(
+                            create_bearer_response::S1U_SGW,
+                            ies.get::<Fteid>(create_bearer_request::S1U_SGW),
+                        );
                     });
                 }
             }

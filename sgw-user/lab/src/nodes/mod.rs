@@ -14,4 +14,4 @@ pub use mme::{Context, Mme};
 pub use peer::{Peer, Pending};
 pub use pgw::Pgw;
 pub use sgw_sim::Received;
-pub use ue::{Bearer, Connect, Pdn, Ue};
+pub use ue::{Bearer, Pdn, PdnRequest, Ue};

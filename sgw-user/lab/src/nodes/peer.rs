@@ -16,7 +16,7 @@ use sgw_wire::{
 };
 
 use super::{Misbehaviour, Received, transport::Transport};
-use crate::{Faults, Host, Netns, PATIENCE, Worker, check_interrupt, faults::lock};
+use crate::{Faults, Host, Netns, TIMEOUT, Worker, check_interrupt, faults::lock};
 
 /// How long a peer waits before it repeats a request.
 const T3: Duration = Duration::from_secs(1);
@@ -230,11 +230,11 @@ impl Peer {
             teid: Teid(0),
         };
         self.request(to, MessageType::ECHO_REQUEST, |message| {
-            self.introduce(message)
+            self.put_echo_ies(message)
         })
     }
 
-    fn introduce(&self, message: &mut Builder<'_>) {
+    fn put_echo_ies(&self, message: &mut Builder<'_>) {
         message
             .put(0, self.recovery())
             .put(0, NodeFeatures(NodeFeatures::PRN));
@@ -278,7 +278,7 @@ impl Peer {
 
     /// The same for any test. `what` completes "timed out waiting for".
     pub fn expect_that(&self, what: &str, wanted: impl Fn(&Received) -> bool) -> Result<Received> {
-        match self.take(PATIENCE, wanted)? {
+        match self.take(TIMEOUT, wanted)? {
             Some(message) => Ok(message),
             None => bail!("{} timed out waiting for {what}", self.name()),
         }
@@ -331,7 +331,7 @@ impl Peer {
     fn receive(&self, from: SocketAddr, datagram: &[u8], handler: &mut Handler) -> Result<()> {
         for message in Received::parse(from, datagram)? {
             if message.kind() == MessageType::ECHO_REQUEST {
-                self.respond(&message, Teid(0), |response| self.introduce(response))?;
+                self.respond(&message, Teid(0), |response| self.put_echo_ies(response))?;
             } else if self.is_new(&message)? && !handler(self, &message)? {
                 remember(&mut self.state().inbox, message);
                 self.shared.arrival.notify_all();
@@ -390,7 +390,7 @@ impl Pending {
             false => T3,
         };
         let start = Instant::now();
-        while start.elapsed() < PATIENCE {
+        while start.elapsed() < TIMEOUT {
             match self.peer.take(t3, answers)? {
                 Some(answer) => return Ok(answer),
                 None => self.repeat()?,

@@ -17,11 +17,12 @@ use sgw_wire::{
     gtpv2::{
         BearerQos, Builder, Cause, Ebi, Flag, Fteid, Header, IeType, Ies, InterfaceType,
         MessageType, Paa,
+        instance::{LINKED_EBI, SENDER_FTEID},
     },
 };
 
 use super::{Pdn, Peer, Pending, Received};
-use crate::{DEFAULT_PORT, Faults, Flow, Host, Station, Traffic, faults::lock};
+use crate::{DEFAULT_PORT, Faults, Flow, GtpuSocket, Host, Traffic, faults::lock};
 
 const ACCEPTED: Cause = Cause::REQUEST_ACCEPTED;
 
@@ -35,7 +36,7 @@ pub struct Pgw {
 
 struct State {
     traffic: Traffic,
-    station: Station,
+    station: GtpuSocket,
     sessions: BTreeMap<Teid, Session>,
     /// The flows of bearers that have been asked for, by our TEID.
     proposed: BTreeMap<Teid, Flow>,
@@ -68,7 +69,7 @@ impl Pgw {
         let handler = Box::new(move |peer: &Peer, message: &Received| {
             let mut state = lock(&shared);
             if message.kind().is_response() {
-                return state.conclude(message).map(|()| false);
+                return state.handle_response(message).map(|()| false);
             } else if state.manual {
                 return Ok(false);
             }
@@ -94,7 +95,10 @@ impl Pgw {
 
     /// Answers a request with a cause alone, and changes nothing.
     pub fn refuse(&self, request: &Received, cause: Cause) -> Result<()> {
-        let sender = request.ies().get::<Fteid>(0).map(|sender| sender.teid);
+        let sender = request
+            .ies()
+            .get::<Fteid>(SENDER_FTEID)
+            .map(|sender| sender.teid);
         let known = lock(&self.state)
             .sessions
             .get(&request.header.teid)
@@ -187,7 +191,7 @@ impl State {
                 self.remove(teid, default)?;
                 request.response(sgw.teid, accept)
             }
-            kind if kind.is_command() => self.obey(request)?,
+            kind if kind.is_command() => self.triggered_request(request)?,
             _ => request.response(self.session(teid)?.sgw.teid, accept),
         };
         peer.answer_with(request, answer)
@@ -220,7 +224,7 @@ impl State {
                 last_port,
             },
         );
-        self.steer(teid)?;
+        self.update_downlink(teid)?;
         let control = Fteid::new(InterfaceType::S5C_PGW, teid, peer.address());
         let mut response = request.response(sgw.teid, |response| {
             messages::session_created(response, control, paa, &uplinks);
@@ -248,11 +252,11 @@ impl State {
         }
         session.elsewhere &= !request.message().indication().has(Flag::HI);
         let sgw = session.sgw;
-        self.steer(request.header.teid).map(|()| sgw.teid)
+        self.update_downlink(request.header.teid).map(|()| sgw.teid)
     }
 
     /// The request that a command triggers.
-    fn obey(&mut self, command: &Received) -> Result<Vec<u8>> {
+    fn triggered_request(&mut self, command: &Received) -> Result<Vec<u8>> {
         let Session { sgw, default, .. } = *self.session(command.header.teid)?;
         let header = |kind| Header::new(kind, sgw.teid, command.header.sequence);
         Ok(match command.kind() {
@@ -296,7 +300,7 @@ impl State {
     }
 
     /// Acts on the response to a request of ours.
-    fn conclude(&mut self, response: &Received) -> Result<()> {
+    fn handle_response(&mut self, response: &Received) -> Result<()> {
         let (teid, accepts) = (response.header.teid, |ies: Ies<'_>| {
             ies.get(0).is_some_and(Cause::is_accepted)
         });
@@ -314,10 +318,12 @@ impl State {
                         self.session(teid)?.bearers.insert(ebi, (flow, end));
                     }
                 }
-                self.steer(teid)
+                self.update_downlink(teid)
             }
             MessageType::DELETE_BEARER_RESPONSE => {
-                let mut ebis = bearers.map(|(ebi, _)| ebi).chain(response.ies().get(0));
+                let mut ebis = bearers
+                    .map(|(ebi, _)| ebi)
+                    .chain(response.ies().get(LINKED_EBI));
                 ebis.try_for_each(|ebi| self.remove(teid, ebi))
             }
             _ => Ok(()),
@@ -341,7 +347,7 @@ impl State {
     }
 
     /// Sends the session's downlink where the gateway last asked for it.
-    fn steer(&mut self, teid: Teid) -> Result<()> {
+    fn update_downlink(&mut self, teid: Teid) -> Result<()> {
         let (traffic, station) = (self.traffic.clone(), self.station);
         let session = self.session(teid)?;
         for &(flow, end) in session.bearers.values().filter(|_| !session.elsewhere) {

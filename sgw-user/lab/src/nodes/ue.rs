@@ -12,15 +12,16 @@ use sgw_wire::{
     gtpv2::{
         BearerQos, Builder, Cause, Ebi, Flag, Fteid, IeType, Ies, Imsi, Indication, InterfaceType,
         MessageType, Paa, PdnType,
+        instance::{BEARER_CONTEXTS, LINKED_EBI, create_session_response::PGW_FTEID},
     },
 };
 
 use super::{Context, Received, mme::uplink};
-use crate::{Access, DEFAULT_PORT, Flow, Radio, Story, Traffic};
+use crate::{CallFlow, DEFAULT_PORT, Flow, Radio, RadioContext, Traffic};
 
 /// A PDN connection to ask for.
 #[derive(Debug, Clone)]
-pub struct Connect {
+pub struct PdnRequest {
     pub apn: String,
     pub pgw: IpAddr,
     pub paa: Paa,
@@ -29,7 +30,7 @@ pub struct Connect {
     pub flags: Indication,
 }
 
-impl Connect {
+impl PdnRequest {
     pub fn new(apn: &str, pgw: IpAddr) -> Self {
         let paa = Paa::unassigned(PdnType::IPV4);
         Self {
@@ -81,25 +82,30 @@ pub struct Ue {
     /// At the MME and the gateway that serve it now.
     pub context: Context,
     /// At the radio node that serves it now.
-    pub access: Access,
+    pub access: RadioContext,
     pub pdns: Vec<Pdn>,
     pub bearers: BTreeMap<Ebi, Bearer>,
-    pub(super) story: Story,
+    pub(super) call_flow: CallFlow,
 }
 
 impl Ue {
     /// The EBI of the first bearer.
     pub const FIRST: Ebi = Ebi(5);
 
-    pub fn new(imsi: Option<Imsi>, context: Context, radio: &Radio, story: &Story) -> Self {
-        let (access, story) = (radio.context(), story.clone());
+    pub(crate) fn new(
+        imsi: Option<Imsi>,
+        context: Context,
+        radio: &Radio,
+        call_flow: &CallFlow,
+    ) -> Self {
+        let (access, call_flow) = (radio.context(), call_flow.clone());
         Self {
             imsi,
             context,
             access,
             pdns: Vec::new(),
             bearers: BTreeMap::new(),
-            story,
+            call_flow,
         }
     }
 
@@ -141,7 +147,7 @@ impl Ue {
     }
 
     /// Attaches, or adds a PDN connection. Returns its default bearer.
-    pub fn connect(&mut self, connect: &Connect) -> Result<Ebi> {
+    pub fn connect(&mut self, connect: &PdnRequest) -> Result<Ebi> {
         let (ebi, _) = self.create_session(connect, |_| {})?;
         self.activate(
             ebi,
@@ -153,7 +159,7 @@ impl Ue {
     /// The first half of [`Ue::connect`]. `more` adds IEs to the request.
     pub fn create_session(
         &mut self,
-        connect: &Connect,
+        connect: &PdnRequest,
         more: impl FnOnce(&mut Builder<'_>),
     ) -> Result<(Ebi, Received)> {
         let response = self.begin_session(connect, more)?.wait()?;
@@ -163,7 +169,7 @@ impl Ue {
     /// Sends a Create Session Request, and does not wait.
     pub fn begin_session(
         &self,
-        connect: &Connect,
+        connect: &PdnRequest,
         more: impl FnOnce(&mut Builder<'_>),
     ) -> Result<super::Pending> {
         let pmip = connect.flags.has(Flag::PT);
@@ -191,7 +197,7 @@ impl Ue {
     }
 
     /// Takes the response to [`Ue::begin_session`], which must accept.
-    pub fn session_created(&mut self, connect: &Connect, response: &Received) -> Result<Ebi> {
+    pub fn session_created(&mut self, connect: &PdnRequest, response: &Received) -> Result<Ebi> {
         let response = self.context.learn(response.clone())?;
         let (ebi, ies) = response
             .bearers()
@@ -202,7 +208,7 @@ impl Ue {
             connect.flags.has(Flag::PT),
         );
         let unnamed = Fteid::new(InterfaceType::PMIP_PGW, Teid(0), connect.pgw);
-        let pgw = response.ies().get(1).or(pmip.then_some(unnamed));
+        let pgw = response.ies().get(PGW_FTEID).or(pmip.then_some(unnamed));
         let pgw = pgw.context("the response has no F-TEID of the PGW")?;
         self.pdns.push(Pdn {
             default: ebi,
@@ -268,7 +274,7 @@ impl Ue {
     pub fn set_up_bearers(&mut self, request: &Received) -> Result<(Vec<Ebi>, Vec<u8>)> {
         let linked = request
             .ies()
-            .get(0)
+            .get(LINKED_EBI)
             .context("Create Bearer Request has no Linked EBI")?;
         let mut created = Vec::new();
         for (_, ies) in request.bearers() {
@@ -306,9 +312,9 @@ impl Ue {
     /// Asks the PGW to delete a dedicated bearer, and accepts when it does.
     pub fn delete_bearer(&mut self, ebi: Ebi) -> Result<()> {
         let kind = MessageType::DELETE_BEARER_COMMAND;
-        let request = self
-            .context
-            .request(kind, |command| messages::bearer_list(command, 0, &[ebi]))?;
+        let request = self.context.request(kind, |command| {
+            messages::bearer_list(command, BEARER_CONTEXTS, &[ebi])
+        })?;
         anyhow::ensure!(
             request.kind() == MessageType::DELETE_BEARER_REQUEST,
             "{kind} brought {request:?}"
@@ -360,15 +366,15 @@ impl Ue {
 
     /// Comes back from idle, at any radio node.
     pub fn service_request(&mut self, radio: &Radio) -> Result<Received> {
-        self.story
-            .tell(&radio.name, self.context.mme.peer.name(), "Service Request");
+        self.call_flow
+            .arrow(&radio.name, self.context.mme.peer.name(), "Service Request");
         self.access = self.admit_at(radio, &self.context);
         self.access.arrive();
         self.modify_bearers(MessageType::MODIFY_BEARER_REQUEST, ModifyBearer::default())
     }
 
     /// Sets every bearer up at a radio node, with its uplink to the gateway of `context`.
-    pub fn admit_at(&self, radio: &Radio, context: &Context) -> Access {
+    pub fn admit_at(&self, radio: &Radio, context: &Context) -> RadioContext {
         let mut access = radio.context();
         for (&ebi, bearer) in &self.bearers {
             access.admit(ebi, bearer.flow, context.uplinks.get(&ebi).copied());

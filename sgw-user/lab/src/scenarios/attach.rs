@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use sgw_wire::gtpv2::MessageType;
 
-use super::steps::{expect_at_pgw, expect_buffered, expect_tunnels, hang_up};
+use super::steps::{detach, expect_at_pgw, expect_buffered, expect_tunnels};
 use crate::Lab;
 
 const EARLY_PACKETS: u32 = 12;
@@ -12,8 +12,8 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     lab.sgw.start()?;
     let mut ue = lab.ue();
 
-    lab.story.heading("The UE attaches");
-    lab.story.tell("eNB1", "MME", "Attach Request");
+    lab.call_flow.heading("The UE attaches");
+    lab.call_flow.arrow("eNB1", "MME", "Attach Request");
     let (ebi, _) = ue.create_session(&lab.pdn("internet"), |_| {})?;
     ensure!(
         ue.bearers[&ebi].pgw.is_some(),
@@ -21,13 +21,13 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     );
     expect_tunnels(&lab.sgw, 2)?;
 
-    lab.story
+    lab.call_flow
         .heading("Downlink comes early, and the gateway holds it until it knows the eNodeB");
     lab.traffic.burst(ue.flow(ebi), EARLY_PACKETS);
     expect_buffered(&lab.sgw, EARLY_PACKETS)?;
-    lab.story.tell("eNB1", "MME", "Attach Complete");
+    lab.call_flow.arrow("eNB1", "MME", "Attach Complete");
     ue.start_traffic();
     ue.activate(ebi, &[])?;
     expect_at_pgw(lab, MessageType::MODIFY_BEARER_REQUEST, 0)?;
-    hang_up(lab, ue)
+    detach(lab, ue)
 }

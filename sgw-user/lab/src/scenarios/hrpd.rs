@@ -9,8 +9,8 @@ use sgw_wire::{
     gtpv2::{Flag, Indication, MessageType, Paa},
 };
 
-use super::steps::{expect_at_pgw, flow_in_xdp, hang_up};
-use crate::{Connect, Lab, Received};
+use super::steps::{detach, expect_at_pgw, flow_in_xdp};
+use crate::{Lab, PdnRequest, Received};
 
 /// The address that the UE has had on HRPD, and keeps.
 const ADDRESS: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 7);
@@ -21,11 +21,12 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     lab.sgw.start()?;
     let mut ue = lab.ue();
 
-    lab.story
+    lab.call_flow
         .heading("The UE comes from HRPD. The PGW does not switch yet, and adds its voice bearer");
-    lab.story.tell("eNB1", "MME", "Attach Request (handover)");
+    lab.call_flow
+        .arrow("eNB1", "MME", "Attach Request (handover)");
     lab.pgw.piggyback_bearer(1);
-    let connect = Connect {
+    let connect = PdnRequest {
         paa: Paa::ipv4(ADDRESS),
         ..lab.pdn("ims").flags(&[Flag::HI, Flag::PS])
     };
@@ -47,9 +48,9 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     let (_, mut datagram) = ue.set_up_bearers(&creation)?;
     expect_at_pgw(lab, MessageType::MODIFY_BEARER_REQUEST, 0)?;
 
-    lab.story
+    lab.call_flow
         .heading("The UE is on the air. The PGW switches, and only then is the MME answered");
-    lab.story.tell("eNB1", "MME", "Attach Complete");
+    lab.call_flow.arrow("eNB1", "MME", "Attach Complete");
     let (peer, sgw) = (&lab.mme.peer, ue.context.sgw);
     let bearers = &ue.access.fteids()[..1];
     let modify = ModifyBearer {
@@ -78,11 +79,11 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     ue.start_traffic();
     flow_in_xdp(lab)?;
 
-    lab.story
+    lab.call_flow
         .heading("A video bearer follows, in a message of its own");
     lab.add_bearer(&mut ue, default, 2)?;
     ue.start_traffic();
-    hang_up(lab, ue)
+    detach(lab, ue)
 }
 
 fn expect_handover_indication(request: &Received) -> Result<()> {

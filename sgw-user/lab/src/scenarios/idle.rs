@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use sgw_wire::gtpv2::{Cause, Ebi, MessageType};
 
-use super::steps::{INTERNET, VOICE, call, expect_buffered, flow_in_xdp, hang_up};
+use super::steps::{INTERNET, VOICE, call, detach, expect_buffered, flow_in_xdp};
 use crate::{Lab, Ue};
 
 const BURST: u32 = 20;
@@ -11,39 +11,39 @@ const BURST: u32 = 20;
 pub(super) fn play(lab: &mut Lab) -> Result<()> {
     let mut ue = call(lab)?;
 
-    lab.story
+    lab.call_flow
         .heading("The UE goes idle. The first packet for it has it paged, once");
     ue.release()?;
     lab.traffic.burst(ue.flow(INTERNET), BURST);
     expect_paging(lab, &ue, INTERNET)?;
     expect_buffered(&lab.sgw, BURST)?;
 
-    lab.story
+    lab.call_flow
         .heading("A bearer of higher priority has it paged again");
     lab.traffic.burst(ue.flow(VOICE), BURST);
     expect_paging(lab, &ue, VOICE)?;
     expect_buffered(&lab.sgw, 2 * BURST)?;
 
-    lab.story
+    lab.call_flow
         .heading("The UE answers at eNB2. The buffer drains in order, ahead of newer packets");
     ue.start_traffic();
     ue.service_request(&lab.enb2)?;
     flow_in_xdp(lab)?;
     expect_buffered(&lab.sgw, 0)?;
 
-    lab.story
+    lab.call_flow
         .heading("Idle again, the UE cannot be found, and the gateway drops what it held");
     ue.release()?;
-    lab.traffic.burst_void(ue.flow(INTERNET), BURST);
+    lab.traffic.burst_to_drop(ue.flow(INTERNET), BURST);
     expect_paging(lab, &ue, INTERNET)?;
     expect_buffered(&lab.sgw, BURST)?;
     ue.context.give_up_paging()?;
     expect_buffered(&lab.sgw, 0)?;
 
-    lab.story.heading("The UE comes back by itself");
+    lab.call_flow.heading("The UE comes back by itself");
     ue.service_request(&lab.enb1)?;
     ue.start_traffic();
-    hang_up(lab, ue)
+    detach(lab, ue)
 }
 
 fn expect_paging(lab: &Lab, ue: &Ue, ebi: Ebi) -> Result<()> {
@@ -54,6 +54,6 @@ fn expect_paging(lab: &Lab, ue: &Ue, ebi: Ebi) -> Result<()> {
         "expected EBI {ebi} and {arp:?} in {notification:?}"
     );
     ue.context.answer(&notification, Cause::REQUEST_ACCEPTED)?;
-    lab.story.tell("MME", "eNB1", "Paging");
+    lab.call_flow.arrow("MME", "eNB1", "Paging");
     Ok(())
 }

@@ -15,21 +15,21 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     let rnc = lab.add_radio("RNC", RadioKind::Rnc)?;
     let mut ue = call(lab)?;
 
-    lab.story
+    lab.call_flow
         .heading("To UTRAN, with a direct tunnel to the RNC (S12)");
     hand_over(lab, &mut ue, &sgsn, &rnc, &[])?;
-    lab.story
+    lab.call_flow
         .heading("Back to E-UTRAN, with forwarding from the RNC");
     hand_over(lab, &mut ue, &lab.mme, &lab.enb2, &[])?;
-    lab.story
+    lab.call_flow
         .heading("To UTRAN, with the user plane through the SGSN (S4-U)");
     hand_over(lab, &mut ue, &sgsn, &sgsn_user_plane, &[])?;
-    lab.story
+    lab.call_flow
         .heading("Back to E-UTRAN with ISR, so the gateway keeps the SGSN too");
     let mut at_sgsn = hand_over(lab, &mut ue, &lab.mme, &lab.enb1, &[Flag::ISRAI])?;
     expect_at_pgw(lab, MessageType::MODIFY_BEARER_REQUEST, 8)?;
 
-    lab.story
+    lab.call_flow
         .heading("The UE goes idle. Both core nodes page it, and it answers in E-UTRAN");
     ue.release()?;
     lab.traffic.burst(ue.flow(INTERNET), 8);
@@ -42,7 +42,7 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     ue.start_traffic();
     flow_in_xdp(lab)?;
 
-    lab.story.heading("The UE detaches, at both core nodes");
+    lab.call_flow.heading("The UE detaches, at both core nodes");
     ue.stop_traffic()?;
     for (context, flags) in [(&mut ue.context, &[Flag::OI][..]), (&mut at_sgsn, &[])] {
         let node = context.mme.kind;

@@ -22,7 +22,7 @@ pub struct Scenario {
     pub summary: &'static str,
     /// Gets a lab whose gateway has not been started.
     pub play: fn(&mut Lab) -> Result<()>,
-    pub describe: Describe,
+    pub(crate) describe: Describe,
 }
 
 const SCENARIOS: &[Scenario] = &[
@@ -108,7 +108,7 @@ impl Scenario {
     }
 
     pub fn all() -> impl Iterator<Item = &'static Self> {
-        SCENARIOS.iter().chain(super::anchor::SCENARIOS)
+        SCENARIOS.iter().chain(super::embedded::SCENARIOS)
     }
 
     pub fn named(name: &str) -> Result<&'static Self, String> {

@@ -13,7 +13,7 @@ pub const VOICE: Ebi = Ebi(7);
 /// Starts the gateway, and returns a UE in a voice call, with traffic on its three bearers.
 pub fn call(lab: &mut Lab) -> Result<Ue> {
     lab.sgw.start()?;
-    lab.story
+    lab.call_flow
         .heading("The UE attaches, connects to the IMS, and starts a voice call");
     let mut ue = lab.attach()?;
     ue.connect(&lab.pdn("ims"))?;
@@ -38,11 +38,17 @@ pub fn flow_in_xdp(lab: &Lab) -> Result<()> {
 }
 
 /// Detaches the UE, and checks that nothing of it is left.
-pub fn hang_up(lab: &Lab, mut ue: Ue) -> Result<()> {
+pub fn detach(lab: &Lab, mut ue: Ue) -> Result<()> {
     flow_in_xdp(lab)?;
-    lab.story.heading("The UE detaches");
+    lab.call_flow.heading("The UE detaches");
     ue.detach()?;
     nothing_is_left(lab, &ue)
+}
+
+#[doc(hidden)]
+#[deprecated = "use `detach`"]
+pub fn hang_up(lab: &Lab, ue: Ue) -> Result<()> {
+    detach(lab, ue)
 }
 
 pub fn nothing_is_left(lab: &Lab, ue: &Ue) -> Result<()> {
@@ -94,17 +100,18 @@ pub fn expect_buffered(gateway: &Gateway, packets: u32) -> Result<()> {
 /// The preparation of a handover through the core, as far as the gateway takes no part.
 pub fn prepare_s1(lab: &Lab, ue: &Ue, target: &Radio, context: Context) -> Handover {
     let mme = context.mme.peer.name();
-    lab.story.tell(mme, &target.name, "Handover Request");
-    lab.story
-        .tell(&target.name, mme, "Handover Request Acknowledge");
+    lab.call_flow.arrow(mme, &target.name, "Handover Request");
+    lab.call_flow
+        .arrow(&target.name, mme, "Handover Request Acknowledge");
     ue.prepare(target, context)
 }
 
 /// The source asks its core node for a handover, and that one asks `target` if it is another.
 pub fn require_handover(lab: &Lab, ue: &Ue, target: &str) {
     let (radio, source) = (&ue.access.radio.name, ue.context.mme.peer.name());
-    lab.story.tell(radio, source, "Handover Required");
-    lab.story.tell(source, target, "Forward Relocation Request");
+    lab.call_flow.arrow(radio, source, "Handover Required");
+    lab.call_flow
+        .arrow(source, target, "Forward Relocation Request");
 }
 
 /// The core sends the UE over, and the target reports its arrival. Downlink is still forwarded.
@@ -118,7 +125,7 @@ pub fn execute_s1(lab: &Lab, ue: &Ue, handover: &Handover) -> Result<()> {
 
 pub fn command_handover(lab: &Lab, ue: &Ue) {
     let (radio, mme) = (&ue.access.radio.name, ue.context.mme.peer.name());
-    lab.story.tell(mme, radio, "Handover Command");
+    lab.call_flow.arrow(mme, radio, "Handover Command");
 }
 
 pub fn notify_handover(lab: &Lab, handover: &Handover) {
@@ -126,5 +133,5 @@ pub fn notify_handover(lab: &Lab, handover: &Handover) {
         &handover.access.radio.name,
         handover.context.mme.peer.name(),
     );
-    lab.story.tell(radio, mme, "Handover Notify");
+    lab.call_flow.arrow(radio, mme, "Handover Notify");
 }

@@ -2,10 +2,10 @@
 //!
 //! One thread plays every node, so the packets of a flow leave in the order of their numbers.
 
-mod ledger;
 mod packet;
-mod plane;
 mod radio;
+mod sequence;
+mod user_plane;
 
 use std::{
     net::IpAddr,
@@ -14,16 +14,16 @@ use std::{
 };
 
 use anyhow::Result;
-pub use ledger::Tally;
 use nix::poll::{PollFd, PollFlags, poll};
 use packet::Label;
-use plane::{FlowState, Plane, Role, Sink};
-pub use radio::{Access, Forwarding, Radio, RadioKind};
+pub use radio::{Forwarding, Radio, RadioContext, RadioKind};
+pub use sequence::Tally;
 use sgw_tunnel::Endpoint;
 use sgw_wire::{
     gtpu,
     gtpv2::{Paa, PdnType},
 };
+use user_plane::{DownlinkPath, FlowState, Role, UserPlane};
 
 use crate::{Family, Faults, Net, Netns, Worker, faults::lock, wait_until};
 
@@ -34,7 +34,7 @@ pub const DEFAULT_PORT: u16 = 61_100;
 const UE_PORT: u16 = 61_000;
 
 /// How many packets [`Traffic::flow`] lets by, on each flow and in each direction.
-const A_WHILE: u32 = 16;
+const FLOW_PACKETS: u32 = 16;
 
 /// The packets of one bearer, in both directions.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,7 +42,7 @@ pub struct Flow(usize);
 
 /// A node's GTP-U socket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Station(usize);
+pub struct GtpuSocket(usize);
 
 /// Takes IP packets.
 pub type PacketHandler = Box<dyn FnMut(&[u8]) + Send>;
@@ -55,13 +55,13 @@ pub(super) fn is_uplink(packet: &[u8]) -> Option<bool> {
 /// A handle on the user plane. Clones share it.
 #[derive(Clone)]
 pub struct Traffic {
-    plane: Arc<Mutex<Plane>>,
+    plane: Arc<Mutex<UserPlane>>,
     _worker: Arc<Worker>,
 }
 
 impl Traffic {
     pub fn new(faults: Faults) -> Self {
-        let plane = Arc::new(Mutex::new(Plane::new(faults)));
+        let plane = Arc::new(Mutex::new(UserPlane::new(faults)));
         let shared = Arc::clone(&plane);
         let worker = Worker::repeat(move || {
             let sockets = lock(&shared).step();
@@ -76,15 +76,15 @@ impl Traffic {
         }
     }
 
-    fn plane(&self) -> MutexGuard<'_, Plane> {
+    fn plane(&self) -> MutexGuard<'_, UserPlane> {
         lock(&self.plane)
     }
 
     /// Gives a node a GTP-U socket. It answers Echo, and faults whatever else it does not expect.
-    pub fn station(&self, name: &str, netns: &Netns, address: IpAddr) -> Result<Station> {
+    pub fn station(&self, name: &str, netns: &Netns, address: IpAddr) -> Result<GtpuSocket> {
         let socket = netns.udp((address, gtpu::PORT))?;
         socket.set_nonblocking(true)?;
-        Ok(self.plane().add_station(name, address, socket))
+        Ok(self.plane().add_socket(name, address, socket))
     }
 
     /// The flow of UDP between a UE and a port of the server, in IPv4 if the UE has that. Both
@@ -95,7 +95,7 @@ impl Traffic {
             _ => (paa.v4.into(), Family::V4),
         };
         let server = Net::Data.address(family, SERVER);
-        let Plane {
+        let UserPlane {
             flows, flow_index, ..
         } = &mut *self.plane();
         *flow_index.entry((ue, port)).or_insert_with(|| {
@@ -105,29 +105,29 @@ impl Traffic {
     }
 
     /// A tunnel in which a PGW takes the flow's uplink.
-    pub fn open_uplink(&self, station: Station, flow: Flow) -> Endpoint {
+    pub fn open_uplink(&self, station: GtpuSocket, flow: Flow) -> Endpoint {
         self.plane().open(station, Role::Uplink(flow))
     }
 
     /// Has a PGW send the flow's downlink into this tunnel, and an End Marker into the one before.
-    pub fn switch_downlink(&self, flow: Flow, station: Station, to: Endpoint) {
+    pub fn switch_downlink(&self, flow: Flow, station: GtpuSocket, to: Endpoint) {
         let mut plane = self.plane();
-        if let Sink::Tunnel(from, old) = plane.flows[flow.0].sink
+        if let DownlinkPath::Tunnel(from, old) = plane.flows[flow.0].downlink_path
             && old != to
         {
             plane.send(from, old, &gtpu::end_marker(old.teid));
         }
-        plane.flows[flow.0].sink = Sink::Tunnel(station, to);
+        plane.flows[flow.0].downlink_path = DownlinkPath::Tunnel(station, to);
     }
 
     /// The network sends nothing more on this flow.
     pub fn close_downlink(&self, flow: Flow) {
-        self.plane().flows[flow.0].sink = Sink::None;
+        self.plane().flows[flow.0].downlink_path = DownlinkPath::None;
     }
 
     /// Hands the flow's downlink to a node that does not speak GTP-U. `send` must not call back.
     pub fn send_downlink_with(&self, flow: Flow, send: PacketHandler) {
-        self.plane().flows[flow.0].sink = Sink::Other(send);
+        self.plane().flows[flow.0].downlink_path = DownlinkPath::Other(send);
     }
 
     /// Counts an uplink IP packet that such a node received, and returns its flow if it has one.
@@ -185,7 +185,12 @@ impl Traffic {
     /// Waits while some more packets of every running flow get through the gateway.
     pub fn flow(&self) -> Result<()> {
         let goals: Vec<_> = (self.plane().flows.iter())
-            .map(|flow| (flow.down.landed + A_WHILE, flow.up.landed + A_WHILE))
+            .map(|flow| {
+                (
+                    flow.down.arrived + FLOW_PACKETS,
+                    flow.up.arrived + FLOW_PACKETS,
+                )
+            })
             .collect();
         self.wait("traffic to get through", |plane| {
             let mut running = plane
@@ -194,8 +199,8 @@ impl Traffic {
                 .zip(&goals)
                 .filter(|(flow, _)| flow.running);
             running.all(|(flow, &(down, up))| {
-                (matches!(flow.sink, Sink::None) || flow.down.landed >= down)
-                    && (flow.routes.is_empty() || flow.up.landed >= up)
+                (matches!(flow.downlink_path, DownlinkPath::None) || flow.down.arrived >= down)
+                    && (flow.routes.is_empty() || flow.up.arrived >= up)
             })
         })
     }
@@ -207,9 +212,9 @@ impl Traffic {
     }
 
     /// Sends downlink that the gateway has to drop: any of it that arrives is a fault.
-    pub fn burst_void(&self, flow: Flow, packets: u32) {
+    pub fn burst_to_drop(&self, flow: Flow, packets: u32) {
         let mut plane = self.plane();
-        (0..packets).for_each(|_| plane.send_void(flow));
+        (0..packets).for_each(|_| plane.send_to_drop(flow));
     }
 
     /// The sums over all flows: downlink, then uplink.
@@ -223,17 +228,17 @@ impl Traffic {
     /// behind one, is a fault as it arrives.
     pub fn end_markers(&self) -> Result<usize> {
         self.wait("an End Marker", |plane| {
-            plane.inlets.values().all(|i| i.ended || !i.end_due)
+            plane.tunnel_ends.values().all(|i| i.ended || !i.end_due)
         })?;
         Ok(self
             .plane()
-            .inlets
+            .tunnel_ends
             .values()
-            .filter(|inlet| inlet.ended)
+            .filter(|tunnel_end| tunnel_end.ended)
             .count())
     }
 
-    fn wait(&self, what: &str, holds: impl Fn(&Plane) -> bool) -> Result<()> {
+    fn wait(&self, what: &str, holds: impl Fn(&UserPlane) -> bool) -> Result<()> {
         wait_until(what, || {
             let plane = self.plane();
             plane.faults.check().map(|()| holds(&plane))

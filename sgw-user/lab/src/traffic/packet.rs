@@ -22,7 +22,7 @@ pub(super) struct Label {
 
 impl Label {
     /// The number of packets that the gateway has to drop.
-    pub const VOID: u32 = u32::MAX;
+    pub const TO_DROP: u32 = u32::MAX;
 
     fn payload(self) -> Vec<u8> {
         let (flow, number) = (

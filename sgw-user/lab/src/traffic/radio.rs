@@ -8,8 +8,8 @@ use sgw_tunnel::Endpoint;
 use sgw_wire::gtpv2::{Ebi, Fteid, InterfaceType};
 
 use super::{
-    Flow, Station, Traffic,
-    plane::{Leg, LegState, Plane, Role, Route},
+    Flow, GtpuSocket, Traffic,
+    user_plane::{RadioBearer, RadioBearerState, Role, Route, UserPlane},
 };
 use crate::Host;
 
@@ -50,7 +50,7 @@ pub struct Radio {
     pub name: String,
     pub kind: RadioKind,
     pub host: Host,
-    pub station: Station,
+    pub station: GtpuSocket,
     pub traffic: Traffic,
 }
 
@@ -67,10 +67,10 @@ impl Radio {
     }
 
     /// A context for a UE that has no bearers here yet.
-    pub fn context(&self) -> Access {
-        Access {
+    pub fn context(&self) -> RadioContext {
+        RadioContext {
             radio: self.clone(),
-            legs: BTreeMap::new(),
+            bearers: BTreeMap::new(),
         }
     }
 }
@@ -80,41 +80,41 @@ pub type Forwarding = BTreeMap<Ebi, Endpoint>;
 
 /// A UE's context in a radio node.
 #[derive(Clone)]
-pub struct Access {
+pub struct RadioContext {
     pub radio: Radio,
-    legs: BTreeMap<Ebi, (Leg, Endpoint)>,
+    bearers: BTreeMap<Ebi, (RadioBearer, Endpoint)>,
 }
 
-impl Access {
+impl RadioContext {
     /// Sets a bearer up with a new downlink TEID. Its downlink is held until the UE arrives.
     pub fn admit(&mut self, ebi: Ebi, flow: Flow, uplink: Option<Endpoint>) -> Endpoint {
         let (station, mut plane) = (self.radio.station, self.radio.traffic.plane());
-        let leg = Leg(plane.legs.len());
-        plane.legs.push(LegState {
+        let bearer = RadioBearer(plane.bearers.len());
+        plane.bearers.push(RadioBearerState {
             flow,
             station,
             uplink,
-            on_air: false,
+            has_ue: false,
             forward_to: None,
             awaits_marker: false,
             skip_below: 0,
             forwarded: VecDeque::new(),
             fresh: VecDeque::new(),
         });
-        let downlink = plane.open(station, Role::Downlink(leg));
-        self.legs.insert(ebi, (leg, downlink));
+        let downlink = plane.open(station, Role::Downlink(bearer));
+        self.bearers.insert(ebi, (bearer, downlink));
         downlink
     }
 
     /// The node's end of a bearer, if it admitted that bearer.
     pub fn downlink(&self, ebi: Ebi) -> Option<Endpoint> {
-        self.legs.get(&ebi).map(|(_, downlink)| *downlink)
+        self.bearers.get(&ebi).map(|(_, downlink)| *downlink)
     }
 
     /// The node's end of every bearer.
     pub fn fteids(&self) -> Vec<(Ebi, Fteid)> {
         let interface = self.radio.kind.interface();
-        self.legs
+        self.bearers
             .iter()
             .map(|(&ebi, &(_, end))| (ebi, fteid(interface, end)))
             .collect()
@@ -122,37 +122,37 @@ impl Access {
 
     /// Forgets a bearer, and returns a context with that one alone.
     pub fn split_off(&mut self, ebi: Ebi) -> Self {
-        let legs = self.legs.remove_entry(&ebi).into_iter().collect();
+        let bearers = self.bearers.remove_entry(&ebi).into_iter().collect();
         Self {
             radio: self.radio.clone(),
-            legs,
+            bearers,
         }
     }
 
     /// The UE is here: it gets what was held, and its uplink goes this way.
     pub fn arrive(&self) {
-        self.each(|plane, _, leg, _| {
-            let LegState {
+        self.each(|plane, _, bearer, _| {
+            let RadioBearerState {
                 flow,
                 station,
                 uplink,
                 ..
-            } = plane.legs[leg.0];
-            plane.legs[leg.0].on_air = true;
+            } = plane.bearers[bearer.0];
+            plane.bearers[bearer.0].has_ue = true;
             plane.flows[flow.0].routes = Vec::from_iter(uplink.map(|to| Route { station, to }));
-            plane.transmit(leg);
+            plane.transmit(bearer);
         });
     }
 
     /// The UE is gone.
     pub fn leave(&self) {
-        self.each(|plane, _, leg, _| leave(plane, leg));
+        self.each(|plane, _, bearer, _| leave(plane, bearer));
     }
 
     /// Gives the node the gateway's new ends of the bearers.
     pub fn redirect_uplink(&self, uplinks: &BTreeMap<Ebi, Endpoint>) {
-        self.each(|plane, ebi, leg, _| {
-            let state = &mut plane.legs[leg.0];
+        self.each(|plane, ebi, bearer, _| {
+            let state = &mut plane.bearers[bearer.0];
             let (station, old) = (state.station, state.uplink);
             state.uplink = uplinks.get(&ebi).copied();
             for route in &mut plane.flows[state.flow.0].routes {
@@ -165,34 +165,38 @@ impl Access {
 
     /// As a target: opens tunnels for forwarded downlink, and holds fresh downlink until they end.
     pub fn accept_forwarding(&self) -> Forwarding {
-        self.each(|plane, _, leg, _| {
-            plane.legs[leg.0].awaits_marker = true;
-            plane.open(self.radio.station, Role::ForwardedDownlink(leg))
+        self.each(|plane, _, bearer, _| {
+            plane.bearers[bearer.0].awaits_marker = true;
+            plane.open(self.radio.station, Role::ForwardedDownlink(bearer))
         })
     }
 
     /// As a target: opens tunnels for uplink that the source forwards.
     pub fn accept_uplink_forwarding(&self) -> Forwarding {
-        self.each(|plane, _, leg, _| plane.open(self.radio.station, Role::ForwardedUplink(leg)))
+        self.each(|plane, _, bearer, _| {
+            plane.open(self.radio.station, Role::ForwardedUplink(bearer))
+        })
     }
 
     /// As a source: sends the UE away, and forwards its downlink from now on.
     pub fn hand_over(&self, tunnels: &Forwarding) {
-        self.each(|plane, ebi, leg, _| {
-            plane.legs[leg.0].forward_to = tunnels.get(&ebi).copied();
-            leave(plane, leg);
+        self.each(|plane, ebi, bearer, _| {
+            plane.bearers[bearer.0].forward_to = tunnels.get(&ebi).copied();
+            leave(plane, bearer);
         });
     }
 
     /// As a source: forwards copies of the downlink, and goes on serving the UE. No tunnels end it.
     pub fn forward_copies(&self, tunnels: &Forwarding) {
-        self.each(|plane, ebi, leg, _| plane.legs[leg.0].forward_to = tunnels.get(&ebi).copied());
+        self.each(|plane, ebi, bearer, _| {
+            plane.bearers[bearer.0].forward_to = tunnels.get(&ebi).copied()
+        });
     }
 
     /// As a source: passes on to the target the uplink that it had not yet sent to the gateway.
     pub fn forward_uplink(&self, tunnels: &Forwarding) {
-        self.each(|plane, ebi, leg, _| {
-            let LegState { flow, station, .. } = plane.legs[leg.0];
+        self.each(|plane, ebi, bearer, _| {
+            let RadioBearerState { flow, station, .. } = plane.bearers[bearer.0];
             let route = tunnels.get(&ebi).map(|&to| Route { station, to });
             plane.flows[flow.0].routes = Vec::from_iter(route);
         });
@@ -200,13 +204,13 @@ impl Access {
 
     /// As a DAPS target: takes a share of the uplink while the UE is still at the source too.
     pub fn share_uplink(&self) {
-        self.each(|plane, _, leg, _| {
-            let LegState {
+        self.each(|plane, _, bearer, _| {
+            let RadioBearerState {
                 flow,
                 station,
                 uplink,
                 ..
-            } = plane.legs[leg.0];
+            } = plane.bearers[bearer.0];
             plane.flows[flow.0]
                 .routes
                 .extend(uplink.map(|to| Route { station, to }));
@@ -215,8 +219,8 @@ impl Access {
 
     /// As a DAPS target: will not send what the UE has by now, as SN Status Transfer tells it.
     pub fn skip_delivered(&self) {
-        self.each(|plane, _, leg, _| {
-            let state = &mut plane.legs[leg.0];
+        self.each(|plane, _, bearer, _| {
+            let state = &mut plane.bearers[bearer.0];
             state.skip_below = plane.flows[state.flow.0].down.reached;
         });
     }
@@ -226,7 +230,7 @@ impl Access {
         self.each(|plane, _, _, downlink| expect_end(plane, downlink));
     }
 
-    /// The same for the tunnels of [`Access::accept_forwarding`].
+    /// The same for the tunnels of [`RadioContext::accept_forwarding`].
     pub fn expect_forwarded_end_markers(&self, tunnels: &Forwarding) {
         let mut plane = self.radio.traffic.plane();
         tunnels
@@ -236,34 +240,38 @@ impl Access {
 
     /// Waits until nothing that the UE sent is still on its way.
     pub fn wait_for_uplink(&self) -> Result<()> {
-        let sent = self.each(|plane, _, leg, _| {
-            let flow = plane.legs[leg.0].flow;
+        let sent = self.each(|plane, _, bearer, _| {
+            let flow = plane.bearers[bearer.0].flow;
             (flow, plane.flows[flow.0].up.next)
         });
         self.radio.traffic.wait("uplink", |plane| {
             sent.values()
-                .all(|(flow, next)| plane.flows[flow.0].up.landed >= *next)
+                .all(|(flow, next)| plane.flows[flow.0].up.arrived >= *next)
         })
     }
 
     /// Does one thing to every bearer, between two packets.
-    fn each<T>(&self, act: impl Fn(&mut Plane, Ebi, Leg, Endpoint) -> T) -> BTreeMap<Ebi, T> {
+    fn each<T>(
+        &self,
+        act: impl Fn(&mut UserPlane, Ebi, RadioBearer, Endpoint) -> T,
+    ) -> BTreeMap<Ebi, T> {
         let mut plane = self.radio.traffic.plane();
-        let legs = self.legs.iter();
-        legs.map(|(&ebi, &(leg, downlink))| (ebi, act(&mut plane, ebi, leg, downlink)))
+        let bearers = self.bearers.iter();
+        bearers
+            .map(|(&ebi, &(bearer, downlink))| (ebi, act(&mut plane, ebi, bearer, downlink)))
             .collect()
     }
 }
 
-fn leave(plane: &mut Plane, leg: Leg) {
-    let state = &mut plane.legs[leg.0];
-    state.on_air = false;
+fn leave(plane: &mut UserPlane, bearer: RadioBearer) {
+    let state = &mut plane.bearers[bearer.0];
+    state.has_ue = false;
     plane.flows[state.flow.0].routes.clear();
 }
 
-fn expect_end(plane: &mut Plane, tunnel: Endpoint) {
+fn expect_end(plane: &mut UserPlane, tunnel: Endpoint) {
     plane
-        .inlets
+        .tunnel_ends
         .entry(tunnel.teid)
-        .and_modify(|inlet| inlet.end_due = true);
+        .and_modify(|tunnel_end| tunnel_end.end_due = true);
 }

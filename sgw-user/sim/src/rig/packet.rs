@@ -8,7 +8,8 @@ use std::{
 use sgw_wire::{
     Teid,
     gtpv2::{
-        Builder, Cause, CauseIe, Ebi, Header, IeType, Ies, Message, PORT, Value, build, piggyback,
+        Builder, Cause, CauseIe, Ebi, Header, IeType, Ies, Message, PORT, Value, build,
+        instance::BEARER_CONTEXTS, piggyback,
     },
 };
 
@@ -70,7 +71,7 @@ impl Packet {
         let context = self
             .message()
             .ies
-            .bearers(0)
+            .bearers(BEARER_CONTEXTS)
             .find(|context| context.get(0) == Some(Ebi(ebi)));
         context.unwrap_or_else(|| panic!("no bearer {ebi} in {self:?}"))
     }

@@ -42,7 +42,7 @@ impl Frames {
 
 /// The outer addresses of what goes to the gateway.
 #[derive(Debug, Clone, Copy)]
-pub struct Envelope {
+pub struct OuterAddresses {
     pub source_mac: [u8; 6],
     pub destination_mac: [u8; 6],
     pub source: IpAddr,
@@ -51,15 +51,15 @@ pub struct Envelope {
 
 /// Traffic in one direction, apart from the bearers that it is on.
 #[derive(Debug, Clone, Copy)]
-pub struct Shape {
+pub struct FrameFormat {
     pub route: Route,
-    pub envelope: Envelope,
+    pub outer: OuterAddresses,
     pub frames: Frames,
     /// The UDP source port of a tunnel.
     pub source_port: u16,
 }
 
-impl Shape {
+impl FrameFormat {
     /// The mean length of a frame on the link that has a GTP-U tunnel, without its FCS.
     pub fn mean_frame_bytes(&self) -> f64 {
         let outer = self.route.out.size().max(self.route.back.size());
@@ -78,13 +78,13 @@ impl Shape {
     /// A frame that is not addressed to a bearer yet.
     pub fn template(&self, size: usize) -> Result<Vec<u8>> {
         let user = self.user_packet(size)?;
-        let Envelope {
+        let OuterAddresses {
             source_mac,
             destination_mac,
             ..
-        } = self.envelope;
+        } = self.outer;
         let link = PacketBuilder::ethernet2(source_mac, destination_mac);
-        let network = match (self.envelope.source, self.envelope.destination) {
+        let network = match (self.outer.source, self.outer.destination) {
             (IpAddr::V4(from), IpAddr::V4(to)) => link.ipv4(from.octets(), to.octets(), TTL),
             (IpAddr::V6(from), IpAddr::V6(to)) => link.ipv6(from.octets(), to.octets(), TTL),
             (from, to) => bail!("{from} cannot send to {to}: they are of different families"),
@@ -160,9 +160,9 @@ mod tests {
 
     fn frame(out: Framing, back: Framing, address: &str) -> Vec<u8> {
         let address = address.parse().unwrap();
-        let shape = Shape {
+        let format = FrameFormat {
             route: Route { out, back },
-            envelope: Envelope {
+            outer: OuterAddresses {
                 source_mac: [2; 6],
                 destination_mac: [4; 6],
                 source: address,
@@ -171,8 +171,8 @@ mod tests {
             frames: Frames::Small,
             source_port: gtpu::PORT,
         };
-        let mut frame = shape.template(0).unwrap();
-        shape.address(&mut frame, TARGET);
+        let mut frame = format.template(0).unwrap();
+        format.address(&mut frame, TARGET);
         frame
     }
 

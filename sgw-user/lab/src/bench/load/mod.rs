@@ -18,7 +18,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use aya::programs::xdp::XdpLink;
 use frames::MIX;
-pub use frames::{Envelope, Frames, SERVER, Shape};
+pub use frames::{FrameFormat, Frames, OuterAddresses, SERVER};
 use object::Object;
 use open::PacketSocket;
 use serde::{Deserialize, Serialize};
@@ -59,7 +59,7 @@ impl Direction {
 #[derive(Debug, Clone, Copy)]
 pub struct Flow {
     pub direction: Direction,
-    pub shape: Shape,
+    pub format: FrameFormat,
     /// The last word of each eNodeB's address.
     pub enbs: [u32; 2],
     /// Check frames against End Markers. Every CPU then sends on every bearer.
@@ -69,7 +69,7 @@ pub struct Flow {
 impl Flow {
     fn program(&self) -> Result<&'static str> {
         use Framing::{Gre4, Gtp4, Gtp6, Plain};
-        let Route { out, back } = self.shape.route;
+        let Route { out, back } = self.format.route;
         Ok(match (out, back, self.check_order) {
             (Gtp4, Gtp4, false) => "load_relay4",
             (Gtp6, Gtp6, false) => "load_relay6",
@@ -137,7 +137,7 @@ impl Generator {
     }
 
     /// Sets the traffic of the next runs. It visits the bearers in the order of `targets`.
-    pub fn aim(&mut self, flow: Flow, targets: impl Iterator<Item = Target>) -> Result<()> {
+    pub fn set_traffic(&mut self, flow: Flow, targets: impl Iterator<Item = Target>) -> Result<()> {
         let (port, program) = (flow.direction.back(), flow.program()?);
         self.attached[port] = Some(match self.attached[port].take() {
             Some(attached) => self.object.replace(attached, program)?,
@@ -152,12 +152,12 @@ impl Generator {
             lane.port.set(flow.direction.out() as u32);
             iter::zip(&lane.enbs, flow.enbs).for_each(|(entry, enb)| entry.set(enb));
             for (size, words) in lane.templates.iter().enumerate() {
-                let frame = flow.shape.template(size)?;
+                let frame = flow.format.template(size)?;
                 for (word, &bytes) in words.iter().zip(frame.as_chunks().0) {
                     word.set(u64::from_ne_bytes(bytes));
                 }
             }
-            walk(lane, 0..self.bearers);
+            assign_targets(lane, 0..self.bearers);
         }
         self.flow = Some(flow);
         Ok(())
@@ -186,17 +186,17 @@ impl Generator {
         let flow = self.flow()?;
         let mut run = Run::start(self, BUDGET);
         let (mut seeds, mut wanted) = (Vec::new(), [0; SIZES]);
-        for size in flow.shape.frames.sizes() {
+        for size in flow.format.frames.sizes() {
             if wanted[size] == 0 {
-                let mut seed = flow.shape.template(size)?;
-                flow.shape.address(&mut seed, self.object.targets[0].get());
+                let mut seed = flow.format.template(size)?;
+                flow.format.address(&mut seed, self.object.targets[0].get());
                 seeds.push(seed);
             }
             wanted[size] += IN_FLIGHT / MIX as u32;
         }
         for (place, &cpu) in cpus.iter().enumerate() {
             let lane = &self.object.lanes[cpu];
-            walk(lane, self.share(&flow, place, cpus.len()));
+            assign_targets(lane, self.share(&flow, place, cpus.len()));
             for (entry, frames) in iter::zip(&lane.wanted, wanted) {
                 entry.set(frames.saturating_sub(1));
             }
@@ -217,7 +217,7 @@ impl Generator {
 }
 
 /// Sets the targets that a lane visits. It goes on where it was, so that short runs cover them all.
-fn walk(lane: &Lane, targets: Range<u32>) {
+fn assign_targets(lane: &Lane, targets: Range<u32>) {
     if !targets.contains(&lane.cursor.get()) {
         lane.cursor.set(targets.start);
     }
@@ -260,9 +260,9 @@ impl<'a> Run<'a> {
         (packets as f64 / start.elapsed().as_secs_f64(), result)
     }
 
-    /// Stops, and waits for the frames on their way. Once none has come for `patience`, the rest
+    /// Stops, and waits for the frames on their way. Once none has come for `timeout`, the rest
     /// are lost.
-    pub fn finish(self, patience: Duration) -> Tally {
+    pub fn finish(self, timeout: Duration) -> Tally {
         self.stop();
         let (mut tally, mut since) = (self.tally(), Instant::now());
         loop {
@@ -271,7 +271,7 @@ impl<'a> Run<'a> {
             // The counters are read one by one, so only two equal readings can be trusted.
             if (now.sent, now.lost) != (tally.sent, tally.lost) {
                 (tally, since) = (now, Instant::now());
-            } else if now.lost == 0 || since.elapsed() > patience {
+            } else if now.lost == 0 || since.elapsed() > timeout {
                 return now;
             }
         }

@@ -16,7 +16,7 @@ use nix::{
 use sgw_common::load::Target;
 use sgw_datapath::mmsg::{self, Outgoing};
 
-use super::{Generator, MIX, Run, Shape};
+use super::{FrameFormat, Generator, MIX, Run};
 use crate::{Link, bench::cpus};
 
 /// How many frames go in one system call, at most.
@@ -98,7 +98,7 @@ impl Generator {
         let shares: Vec<Vec<_>> = (0..cpus.len()).map(targets).collect();
         let sender = Sender {
             socket: &self.sockets[flow.direction.out()],
-            shape: flow.shape,
+            format: flow.format,
             rate: rate / cpus.len() as f64,
             done: AtomicBool::new(false),
         };
@@ -128,7 +128,7 @@ impl Drop for SetOnDrop<'_> {
 
 struct Sender<'a> {
     socket: &'a PacketSocket,
-    shape: Shape,
+    format: FrameFormat,
     rate: f64,
     done: AtomicBool,
 }
@@ -150,7 +150,7 @@ impl Sender<'_> {
             let first = sent as usize % BURST;
             let burst = &mut frames[first..BURST.min(first + behind.min(BURST as u64) as usize)];
             for (frame, &target) in burst.iter_mut().zip(&mut targets) {
-                self.shape.address(frame, target);
+                self.format.address(frame, target);
             }
             sent += self.socket.send(burst)?;
         }
@@ -158,13 +158,13 @@ impl Sender<'_> {
     }
 
     fn frames(&self) -> Result<Vec<Vec<u8>>> {
-        let sizes = self.shape.frames.sizes().into_iter().cycle().take(BURST);
+        let sizes = self.format.frames.sizes().into_iter().cycle().take(BURST);
         let frame = |(size, source_port)| {
-            let shape = Shape {
+            let format = FrameFormat {
                 source_port,
-                ..self.shape
+                ..self.format
             };
-            shape.template(size)
+            format.template(size)
         };
         sizes.zip(FIRST_SOURCE_PORT..).map(frame).collect()
     }

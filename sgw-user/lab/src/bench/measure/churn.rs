@@ -9,11 +9,11 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::bench::{
-    bed::Bed,
     load::{Direction, Frames},
     peers::{Job, Procedure},
     process::Memory,
     progress::Progress,
+    testbed::Testbed,
 };
 
 /// How many UEs are attached at any time.
@@ -42,25 +42,31 @@ pub struct Sample {
 }
 
 /// Replaces up to `rate` UEs a second.
-pub fn measure(bed: &mut Bed, duration: Duration, rate: u32, progress: &Progress) -> Result<Churn> {
-    bed.attach(POPULATION, None)?;
-    bed.aim(Direction::Downlink, Frames::Small)?;
+pub fn measure(
+    testbed: &mut Testbed,
+    duration: Duration,
+    rate: u32,
+    progress: &Progress,
+) -> Result<Churn> {
+    testbed.attach(POPULATION, None)?;
+    testbed.set_traffic(Direction::Downlink, Frames::Small)?;
     let (start, mut cycles, mut samples) = (Instant::now(), 0, Vec::new());
     for sample in 1..=SAMPLES {
         progress.step(format_args!("churn: {cycles} UEs replaced"));
         let end = duration * sample / SAMPLES;
         while start.elapsed() < end {
-            replace(bed, (cycles % u64::from(POPULATION)) as u32)?;
+            replace(testbed, (cycles % u64::from(POPULATION)) as u32)?;
             cycles += u64::from(BATCH);
             let due = Duration::from_secs_f64(cycles as f64 / f64::from(rate));
-            bed.peers
+            testbed
+                .peers
                 .idle(due.min(duration).saturating_sub(start.elapsed()))?;
         }
-        let files = fs::read_dir(bed.runner.own()?.state_dir())?.flatten();
+        let files = fs::read_dir(testbed.runner.own()?.state_dir())?.flatten();
         samples.push(Sample {
             seconds: start.elapsed().as_secs(),
             cycles,
-            memory: bed
+            memory: testbed
                 .runner
                 .memory()
                 .context("cannot read the gateway's memory")?,
@@ -70,8 +76,8 @@ pub fn measure(bed: &mut Bed, duration: Duration, rate: u32, progress: &Progress
                 .sum(),
         });
     }
-    bed.detach_all()?;
-    let gateway = bed.runner.own()?;
+    testbed.detach_all()?;
+    let gateway = testbed.runner.own()?;
     let count = |what| {
         let listed = gateway.json(what)?.as_array().map(Vec::len);
         listed.with_context(|| format!("`sgw {what}` printed no list"))
@@ -84,10 +90,12 @@ pub fn measure(bed: &mut Bed, duration: Duration, rate: u32, progress: &Progress
     })
 }
 
-fn replace(bed: &mut Bed, first: u32) -> Result<()> {
-    let handover = Procedure::Handover(bed.generator.paths());
+fn replace(testbed: &mut Testbed, first: u32) -> Result<()> {
+    let handover = Procedure::Handover(testbed.generator.paths());
     for procedure in [Procedure::Detach, Procedure::Attach, handover] {
-        let outcome = bed.peers.run(Job::new(procedure), first..first + BATCH)?;
+        let outcome = testbed
+            .peers
+            .run(Job::new(procedure), first..first + BATCH)?;
         ensure!(outcome.missing_markers == 0, "a handover got no End Marker");
     }
     Ok(())

@@ -5,19 +5,19 @@ use std::{fmt, thread, time::Duration};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::statistics::{Spread, Volume, rounded};
+use super::statistics::{MedianRange, Volume, rounded};
 use crate::{
     bench::{
         baseline::Baseline,
-        bed::{Bed, Path},
-        cpus::{Confinement, Cpus},
+        cpus::{Affinity, Cpus},
         load::{Direction, Frames, Generator, Tally},
+        testbed::{Path, Testbed},
     },
     check_interrupt,
 };
 
 /// How long a frame may stay away after a round before it counts as lost.
-const PATIENCE: Duration = Duration::from_millis(500);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Rounds {
@@ -72,9 +72,9 @@ pub struct GatewayRate {
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Rate {
-    pub mpps: Spread,
+    pub mpps: MedianRange,
     /// Each round's rate over that of the bare redirect in the same round.
-    pub share_of_bare_redirect: Spread,
+    pub share_of_bare_redirect: MedianRange,
     pub sent: u64,
     pub lost: u64,
     pub misdelivered: u64,
@@ -100,39 +100,42 @@ pub fn measure(
     rounds: Rounds,
     cpus: &Cpus,
     Baselines { bare, kernel }: &mut Baselines,
-    beds: &mut [Bed],
+    testbeds: &mut [Testbed],
 ) -> Result<Forwarding> {
     let Case {
         direction, frames, ..
     } = case;
     for baseline in [&mut *bare, kernel] {
-        baseline.aim(direction, frames, case.path == Path::Ipv6, case.bearers)?;
+        baseline.set_traffic(direction, frames, case.path == Path::Ipv6, case.bearers)?;
     }
-    for bed in &mut *beds {
-        bed.aim(direction, frames)?;
+    for testbed in &mut *testbeds {
+        testbed.set_traffic(direction, frames)?;
     }
     let traffic = cpus.for_traffic(case.cores);
-    let _there: Vec<_> = beds.iter().map(|bed| bed.confine(traffic)).collect();
-    let _here = Confinement::of_this_thread(cpus.for_control())?;
+    let _there: Vec<_> = testbeds
+        .iter()
+        .map(|testbed| testbed.pin_to(traffic))
+        .collect();
+    let _here = Affinity::of_this_thread(cpus.for_control())?;
 
     let (mut of_bare, mut of_kernel) = (Series::default(), Series::default());
-    let mut of_beds = vec![Series::default(); beds.len()];
+    let mut of_beds = vec![Series::default(); testbeds.len()];
     for _ in 0..rounds.count {
         if case.cores == 1 {
             of_kernel.extend(&kernel.generator, traffic, rounds.duration)?;
         }
         of_bare.extend(&bare.generator, traffic, rounds.duration)?;
-        for (bed, series) in beds.iter_mut().zip(&mut of_beds) {
-            series.extend(&bed.generator, traffic, rounds.duration)?;
-            bed.peers.idle(Duration::ZERO)?;
+        for (testbed, series) in testbeds.iter_mut().zip(&mut of_beds) {
+            series.extend(&testbed.generator, traffic, rounds.duration)?;
+            testbed.peers.idle(Duration::ZERO)?;
         }
     }
 
-    let frame_bytes = beds[0].generator.flow()?.shape.mean_frame_bytes();
-    let result = |(bed, series): (&Bed, &Series)| {
+    let frame_bytes = testbeds[0].generator.flow()?.format.mean_frame_bytes();
+    let result = |(testbed, series): (&Testbed, &Series)| {
         let rate = series.beside(&of_bare);
         GatewayRate {
-            gateway: bed.name.clone(),
+            gateway: testbed.name.clone(),
             volume: Volume::of(rate.mpps.median, frame_bytes),
             rate,
         }
@@ -142,7 +145,7 @@ pub fn measure(
         frame_bytes: rounded(frame_bytes),
         bare_redirect: of_bare.beside(&of_bare),
         kernel_forwarding: (case.cores == 1).then(|| of_kernel.beside(&of_bare)),
-        gateways: beds.iter().zip(&of_beds).map(result).collect(),
+        gateways: testbeds.iter().zip(&of_beds).map(result).collect(),
     })
 }
 
@@ -161,7 +164,7 @@ impl Series {
         thread::sleep(duration / 4);
         let (rate, ()) = run.rate_during(|| thread::sleep(duration));
         self.mpps.push(rate / 1e6);
-        self.tally.add(run.finish(PATIENCE));
+        self.tally.add(run.finish(DRAIN_TIMEOUT));
         Ok(())
     }
 
@@ -172,8 +175,8 @@ impl Series {
             .zip(&bare.mpps)
             .map(|(own, bare)| own / bare);
         Rate {
-            mpps: Spread::of(self.mpps.iter().copied()),
-            share_of_bare_redirect: Spread::of(shares),
+            mpps: MedianRange::of(self.mpps.iter().copied()),
+            share_of_bare_redirect: MedianRange::of(shares),
             sent: self.tally.sent,
             lost: self.tally.lost,
             misdelivered: self.tally.misdelivered,

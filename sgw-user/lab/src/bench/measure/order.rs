@@ -8,16 +8,16 @@ use sgw_wire::gtpu;
 
 use super::statistics::{Latency, rounded};
 use crate::bench::{
-    bed::Bed,
-    cpus::{Confinement, Cpus},
+    cpus::{Affinity, Cpus},
     load::Tally,
     peers::{Job, Outcome, Procedure, Session, enb_fteid},
+    testbed::Testbed,
 };
 
 /// So few that each always has packets on their way. All of them make handovers at once.
 pub const BEARERS: u32 = 16;
 const RESOLVING: Duration = Duration::from_millis(200);
-const PATIENCE: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Handovers {
@@ -54,11 +54,11 @@ impl Order {
         lost + misdelivered + late + self.missing_markers == 0
     }
 
-    fn new(bed: &Bed, cores: usize, rate: f64, outcome: Outcome, packets: Tally) -> Self {
+    fn new(testbed: &Testbed, cores: usize, rate: f64, outcome: Outcome, packets: Tally) -> Self {
         Self {
-            gateway: bed.name.clone(),
+            gateway: testbed.name.clone(),
             naive_markers: false,
-            bearers: bed.ues.len().min(BEARERS as usize),
+            bearers: testbed.ues.len().min(BEARERS as usize),
             cores,
             mpps: rounded(rate / 1e6),
             handovers: outcome.completed,
@@ -90,15 +90,15 @@ impl Handovers {
 /// With `naive`, the gateway must be set to send no End Markers. Each is then sent from a socket
 /// beside it, as soon as the response shows that the path was switched.
 pub fn saturated(
-    bed: &mut Bed,
+    testbed: &mut Testbed,
     cpus: &Cpus,
     cores: usize,
     handovers: Handovers,
     naive: bool,
 ) -> Result<Order> {
-    bed.aim_at_handovers(BEARERS as usize)?;
-    let socket = naive.then(|| marker_socket(bed)).transpose()?;
-    let nodes = bed.peers.nodes.clone();
+    testbed.set_handover_traffic(BEARERS as usize)?;
+    let socket = naive.then(|| marker_socket(testbed)).transpose()?;
+    let nodes = testbed.peers.nodes.clone();
     let send_marker = |ue, session: &Session| {
         let old = enb_fteid(&nodes, ue, session.generation.wrapping_sub(1));
         if let Some(socket) = &socket {
@@ -106,34 +106,40 @@ pub fn saturated(
             let _ = socket.send_to(&gtpu::end_marker(old.teid), (old.address(), gtpu::PORT));
         }
     };
-    let mut job = handovers.job(Procedure::Handover(bed.generator.paths()));
+    let mut job = handovers.job(Procedure::Handover(testbed.generator.paths()));
     job.on_reply = Some(&send_marker);
 
-    let _there = bed.confine(cpus.for_control());
-    let _here = Confinement::of_this_thread(cpus.for_control())?;
+    let _there = testbed.pin_to(cpus.for_control());
+    let _here = Affinity::of_this_thread(cpus.for_control())?;
     // Packets for an eNodeB that is not resolved yet would take the slow path, and the loop would
     // then go on on the controller's CPU.
-    bed.peers
-        .run(job, bed.ues.iter().copied().take(BEARERS as usize))?;
-    bed.peers.idle(RESOLVING)?;
-    let run = bed.generator.saturate(cpus.for_traffic(cores))?;
-    let (rate, outcome) = run.rate_during(|| bed.peers.run(job, handovers.of(&bed.ues)));
-    let (outcome, packets) = (outcome?, run.finish(PATIENCE));
+    testbed
+        .peers
+        .run(job, testbed.ues.iter().copied().take(BEARERS as usize))?;
+    testbed.peers.idle(RESOLVING)?;
+    let run = testbed.generator.saturate(cpus.for_traffic(cores))?;
+    let (rate, outcome) = run.rate_during(|| testbed.peers.run(job, handovers.of(&testbed.ues)));
+    let (outcome, packets) = (outcome?, run.finish(DRAIN_TIMEOUT));
     Ok(Order {
         naive_markers: naive,
-        ..Order::new(bed, cores, rate, outcome, packets)
+        ..Order::new(testbed, cores, rate, outcome, packets)
     })
 }
 
 /// With `rate` packets a second from `senders`, for a remote gateway.
-pub fn at_rate(bed: &mut Bed, senders: &[usize], rate: f64, handovers: Handovers) -> Result<Order> {
-    bed.aim_at_handovers(BEARERS as usize)?;
-    let job = handovers.job(Procedure::Handover(bed.generator.paths()));
-    let work = || bed.peers.run(job, handovers.of(&bed.ues));
-    let offered = bed.generator.offer(senders, rate, work)?;
-    let packets = offered.run.finish(PATIENCE);
+pub fn at_rate(
+    testbed: &mut Testbed,
+    senders: &[usize],
+    rate: f64,
+    handovers: Handovers,
+) -> Result<Order> {
+    testbed.set_handover_traffic(BEARERS as usize)?;
+    let job = handovers.job(Procedure::Handover(testbed.generator.paths()));
+    let work = || testbed.peers.run(job, handovers.of(&testbed.ues));
+    let offered = testbed.generator.offer(senders, rate, work)?;
+    let packets = offered.run.finish(DRAIN_TIMEOUT);
     Ok(Order::new(
-        bed,
+        testbed,
         senders.len(),
         offered.rate,
         offered.result,
@@ -141,7 +147,7 @@ pub fn at_rate(bed: &mut Bed, senders: &[usize], rate: f64, handovers: Handovers
     ))
 }
 
-fn marker_socket(bed: &mut Bed) -> Result<UdpSocket> {
-    let s1u = bed.peers.user_plane[0].context("no UE is attached")?;
-    bed.runner.own()?.netns.udp((s1u, 0))
+fn marker_socket(testbed: &mut Testbed) -> Result<UdpSocket> {
+    let s1u = testbed.peers.user_plane[0].context("no UE is attached")?;
+    testbed.runner.own()?.netns.udp((s1u, 0))
 }

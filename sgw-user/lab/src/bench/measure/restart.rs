@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use super::statistics::rounded;
 use crate::{
-    PATIENCE,
+    TIMEOUT,
     bench::{
-        bed::Bed,
         load::{Direction, Frames},
         peers::{Job, Procedure},
+        testbed::Testbed,
     },
 };
 
@@ -25,25 +25,27 @@ pub struct Restart {
     pub seconds: f64,
 }
 
-pub fn measure(bed: &mut Bed) -> Result<Restart> {
-    bed.aim(Direction::Downlink, Frames::Small)?;
+pub fn measure(testbed: &mut Testbed) -> Result<Restart> {
+    testbed.set_traffic(Direction::Downlink, Frames::Small)?;
     let start = Instant::now();
-    let gateway = bed.runner.own()?;
+    let gateway = testbed.runner.own()?;
     gateway.kill();
     gateway.spawn()?;
-    bed.await_gateway(Duration::from_millis(5), PATIENCE)?;
-    hand_over(bed, 1)?;
+    testbed.await_gateway(Duration::from_millis(5), TIMEOUT)?;
+    hand_over(testbed, 1)?;
     let seconds = rounded(start.elapsed().as_secs_f64());
-    hand_over(bed, SAMPLE)?;
+    hand_over(testbed, SAMPLE)?;
     Ok(Restart {
-        sessions: bed.ues.len(),
+        sessions: testbed.ues.len(),
         seconds,
     })
 }
 
-fn hand_over(bed: &mut Bed, count: usize) -> Result<()> {
-    let job = Job::new(Procedure::Handover(bed.generator.paths()));
-    let outcome = bed.peers.run(job, bed.ues.iter().copied().take(count))?;
+fn hand_over(testbed: &mut Testbed, count: usize) -> Result<()> {
+    let job = Job::new(Procedure::Handover(testbed.generator.paths()));
+    let outcome = testbed
+        .peers
+        .run(job, testbed.ues.iter().copied().take(count))?;
     ensure!(
         outcome.missing_markers == 0,
         "a handover after the restart got no End Marker"

@@ -6,13 +6,13 @@ use serde::{Deserialize, Serialize};
 
 /// The median and the range of several rounds.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Spread {
+pub struct MedianRange {
     pub median: f64,
     pub min: f64,
     pub max: f64,
 }
 
-impl Spread {
+impl MedianRange {
     /// A sample that is no finite number, such as a share of nothing, is left out.
     pub fn of(samples: impl IntoIterator<Item = f64>) -> Self {
         let mut sorted: Vec<_> = samples.into_iter().filter(|x| x.is_finite()).collect();
@@ -94,8 +94,8 @@ mod tests {
 
     #[test]
     fn the_median_of_an_even_count_lies_between_the_middle_two() {
-        let spread = Spread::of([4.0, f64::NAN, 1.0, 10.0, 2.0]);
-        assert_eq!((spread.min, spread.median, spread.max), (1.0, 3.0, 10.0));
+        let range = MedianRange::of([4.0, f64::NAN, 1.0, 10.0, 2.0]);
+        assert_eq!((range.min, range.median, range.max), (1.0, 3.0, 10.0));
     }
 
     #[test]

@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::statistics::{Volume, rounded};
 use crate::bench::{
-    bed::Bed,
     load::{Direction, Frames},
+    testbed::Testbed,
 };
 
 /// How long frames may take to arrive after a trial.
-const PATIENCE: Duration = Duration::from_millis(200);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
 const MOST_TRIALS: usize = 10;
 /// The search ends once the rate is known to this share of it.
 const RESOLUTION: f64 = 0.02;
@@ -61,16 +61,16 @@ pub struct Trial {
 }
 
 pub fn measure(
-    bed: &mut Bed,
+    testbed: &mut Testbed,
     direction: Direction,
     frames: Frames,
     search: Search<'_>,
 ) -> Result<Throughput> {
-    bed.aim(direction, frames)?;
+    testbed.set_traffic(direction, frames)?;
     let mut trial = |mpps: f64, duration| {
-        let work = || bed.peers.idle(duration);
-        let offered = bed.generator.offer(search.senders, mpps * 1e6, work)?;
-        let tally = offered.run.finish(PATIENCE);
+        let work = || testbed.peers.idle(duration);
+        let offered = testbed.generator.offer(search.senders, mpps * 1e6, work)?;
+        let tally = offered.run.finish(DRAIN_TIMEOUT);
         Ok(Trial {
             mpps: offered.rate / 1e6,
             sent: tally.sent,
@@ -78,17 +78,17 @@ pub fn measure(
         })
     };
     // A trickle first, by which the gateway and any switch learn where the receivers are.
-    trial(search.max_mpps.min(0.001), PATIENCE / 2)?;
+    trial(search.max_mpps.min(0.001), DRAIN_TIMEOUT / 2)?;
     let (mpps, limit, mut trials) = bisect(search.max_mpps, |mpps| trial(mpps, search.trial))?;
     trials
         .iter_mut()
         .for_each(|trial| trial.mpps = rounded(trial.mpps));
-    let frame_bytes = bed.generator.flow()?.shape.mean_frame_bytes();
+    let frame_bytes = testbed.generator.flow()?.format.mean_frame_bytes();
     Ok(Throughput {
         direction,
         frames,
         frame_bytes: rounded(frame_bytes),
-        bearers: bed.ues.len(),
+        bearers: testbed.ues.len(),
         mpps: rounded(mpps),
         limit,
         volume: Volume::of(mpps, frame_bytes),

@@ -16,7 +16,7 @@ use crate::check_interrupt;
 const T3: Duration = Duration::from_secs(2);
 const N3: u32 = 5;
 /// An End Marker that has not come this long after its request is missing.
-const MARKER_PATIENCE: Duration = Duration::from_secs(5);
+const MARKER_TIMEOUT: Duration = Duration::from_secs(5);
 /// End Markers show in a map, which wakes nobody.
 const MARKER_POLL: Duration = Duration::from_micros(50);
 const IDLE_POLL: Duration = Duration::from_millis(100);
@@ -75,7 +75,7 @@ impl Outcome {
 
 /// A request that is under way.
 #[derive(Clone, Copy)]
-struct Flight {
+struct PendingRequest {
     ue: u32,
     kind: MessageType,
     /// On the clock of [`Path::marked_at`].
@@ -85,8 +85,8 @@ struct Flight {
 
 struct Mme<'a> {
     job: Job<'a>,
-    unanswered: HashMap<Sequence, Flight>,
-    unmarked: Vec<Flight>,
+    unanswered: HashMap<Sequence, PendingRequest>,
+    awaiting_marker: Vec<PendingRequest>,
     outcome: Outcome,
     refusal: Option<anyhow::Error>,
 }
@@ -100,7 +100,7 @@ impl Peers {
         let mut mme = Mme {
             job,
             unanswered: HashMap::new(),
-            unmarked: Vec::new(),
+            awaiting_marker: Vec::new(),
             outcome: Outcome::default(),
             refusal: None,
         };
@@ -120,7 +120,7 @@ impl Peers {
                 mme.outcome.elapsed = start.elapsed();
                 return mme.refusal.map_or(Ok(mme.outcome), Err);
             }
-            let timeout = if mme.unmarked.is_empty() {
+            let timeout = if mme.awaiting_marker.is_empty() {
                 IDLE_POLL
             } else {
                 MARKER_POLL
@@ -142,10 +142,10 @@ impl Peers {
         &mut self.sessions[ue]
     }
 
-    fn send(&mut self, flight: Flight, sequence: Sequence) {
-        let (gateway, session) = (self.gateway(), &self.sessions[flight.ue as usize]);
-        let header = Header::new(flight.kind, session.s11, sequence);
-        let write = |out: &mut _| messages::request(out, header, &self.nodes, flight.ue, session);
+    fn send(&mut self, request: PendingRequest, sequence: Sequence) {
+        let (gateway, session) = (self.gateway(), &self.sessions[request.ue as usize]);
+        let header = Header::new(request.kind, session.s11, sequence);
+        let write = |out: &mut _| messages::request(out, header, &self.nodes, request.ue, session);
         self.sockets[0].1.queue(gateway, write);
     }
 
@@ -165,7 +165,7 @@ impl Peers {
 
 impl Mme<'_> {
     fn under_way(&self) -> usize {
-        self.unanswered.len() + self.unmarked.len()
+        self.unanswered.len() + self.awaiting_marker.len()
     }
 
     fn may_go_on(&mut self) -> bool {
@@ -201,48 +201,48 @@ impl Mme<'_> {
     }
 
     fn request(&mut self, peers: &mut Peers, ue: u32, kind: MessageType) -> Result<()> {
-        let flight = Flight {
+        let request = PendingRequest {
             ue,
             kind,
             sent: now()?,
             repeats: 0,
         };
         let sequence = peers.next_sequence();
-        peers.send(flight, sequence);
-        self.unanswered.insert(sequence, flight);
+        peers.send(request, sequence);
+        self.unanswered.insert(sequence, request);
         Ok(())
     }
 
     fn take(&mut self, peers: &mut Peers, response: &Message<'_>) -> Result<()> {
-        let Some(flight) = self.unanswered.remove(&response.header.sequence) else {
+        let Some(request) = self.unanswered.remove(&response.header.sequence) else {
             return Ok(());
         };
         if let Err(refusal) = messages::check_cause(response) {
             self.refusal.get_or_insert(refusal);
-            let session = peers.session(flight.ue);
+            let session = peers.session(request.ue);
             session.busy = false;
             match self.job.procedure {
                 Procedure::Handover(_) => session.generation = session.generation.wrapping_sub(1),
-                _ if flight.kind == MessageType::MODIFY_BEARER_REQUEST => {}
+                _ if request.kind == MessageType::MODIFY_BEARER_REQUEST => {}
                 _ => session.imsi = None,
             }
             return Ok(());
         }
         if let Some(on_reply) = self.job.on_reply {
-            on_reply(flight.ue, peers.session(flight.ue));
+            on_reply(request.ue, peers.session(request.ue));
         }
         match self.job.procedure {
-            Procedure::Attach if flight.kind == MessageType::CREATE_SESSION_REQUEST => {
-                peers.note_session(flight.ue, response)?;
-                return self.request(peers, flight.ue, MessageType::MODIFY_BEARER_REQUEST);
+            Procedure::Attach if request.kind == MessageType::CREATE_SESSION_REQUEST => {
+                peers.note_session(request.ue, response)?;
+                return self.request(peers, request.ue, MessageType::MODIFY_BEARER_REQUEST);
             }
             Procedure::Handover(_) => {
-                self.outcome.replies.push(now()? - flight.sent);
-                self.unmarked.push(flight);
+                self.outcome.replies.push(now()? - request.sent);
+                self.awaiting_marker.push(request);
                 return Ok(());
             }
-            Procedure::Attach => peers.session(flight.ue).busy = false,
-            Procedure::Detach => *peers.session(flight.ue) = Session::default(),
+            Procedure::Attach => peers.session(request.ue).busy = false,
+            Procedure::Detach => *peers.session(request.ue) = Session::default(),
         }
         self.outcome.completed += 1;
         Ok(())
@@ -253,13 +253,13 @@ impl Mme<'_> {
             return Ok(());
         };
         let (now, outcome) = (now()?, &mut self.outcome);
-        self.unmarked.retain(|flight| {
-            let (path, session) = (&paths[flight.ue as usize], peers.session(flight.ue));
+        self.awaiting_marker.retain(|request| {
+            let (path, session) = (&paths[request.ue as usize], peers.session(request.ue));
             if path.open.get() == session.generation {
                 let marked = Duration::from_nanos(path.marked_at.get());
-                outcome.markers.push(marked.saturating_sub(flight.sent));
+                outcome.markers.push(marked.saturating_sub(request.sent));
                 outcome.completed += 1;
-            } else if now - flight.sent > MARKER_PATIENCE {
+            } else if now - request.sent > MARKER_TIMEOUT {
                 outcome.missing_markers += 1;
             } else {
                 return true;
@@ -272,15 +272,15 @@ impl Mme<'_> {
 
     fn repeat(&mut self, peers: &mut Peers) -> Result<()> {
         let now = now()?;
-        for (&sequence, flight) in &mut self.unanswered {
-            if now - flight.sent > T3 * (flight.repeats + 1) {
+        for (&sequence, request) in &mut self.unanswered {
+            if now - request.sent > T3 * (request.repeats + 1) {
                 ensure!(
-                    flight.repeats < N3,
+                    request.repeats < N3,
                     "the gateway does not answer a {}",
-                    flight.kind
+                    request.kind
                 );
-                flight.repeats += 1;
-                peers.send(*flight, sequence);
+                request.repeats += 1;
+                peers.send(*request, sequence);
             }
         }
         Ok(())

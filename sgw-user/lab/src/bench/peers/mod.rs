@@ -122,14 +122,14 @@ impl Peers {
     pub fn await_gateway(
         &mut self,
         interval: Duration,
-        patience: Duration,
+        timeout: Duration,
         mut check: impl FnMut() -> Result<()>,
     ) -> Result<()> {
         let (start, mut answered) = (Instant::now(), false);
         while !answered {
             check_interrupt()?;
             check()?;
-            if start.elapsed() > patience {
+            if start.elapsed() > timeout {
                 bail!("no gateway answers GTP-C Echo at {}", self.nodes.s11);
             }
             let (sequence, gateway) = (self.next_sequence(), self.gateway());

@@ -4,9 +4,9 @@ use std::fmt::{self, Write};
 
 use super::{Report, tables::grouped};
 use crate::bench::{
-    bed::{OWN_NAME, Path},
     load::{Direction, Frames},
-    measure::statistics::Spread,
+    measure::statistics::MedianRange,
+    testbed::{OWN_NAME, Path},
 };
 
 const WIDTH: u32 = 760;
@@ -20,7 +20,7 @@ const OTHER_COLOUR: &str = "#9aa5b1";
 /// Bars that share a label.
 struct Group<'a> {
     label: String,
-    bars: Vec<(&'a str, Spread)>,
+    bars: Vec<(&'a str, MedianRange)>,
 }
 
 impl Report {
@@ -113,7 +113,7 @@ impl Canvas {
         figure: fn(f64) -> String,
     ) -> fmt::Result {
         let bars = groups.iter().flat_map(|group| &group.bars);
-        let Some(most) = bars.map(|(_, spread)| spread.max).reduce(f64::max) else {
+        let Some(most) = bars.map(|(_, range)| range.max).reduce(f64::max) else {
             return Ok(());
         };
         let scale = LONGEST / most.max(least).max(f64::MIN_POSITIVE);
@@ -121,27 +121,27 @@ impl Canvas {
         self.text(16.0, r#"font-weight="bold""#, title)?;
         for group in groups {
             self.y += LINE / 2;
-            for (index, &(name, spread)) in group.bars.iter().enumerate() {
+            for (index, &(name, range)) in group.bars.iter().enumerate() {
                 self.y += LINE;
                 if index == 0 {
                     self.text(16.0, "", &group.label)?;
                 }
-                self.bar(name, spread, scale)?;
-                self.text(LEFT + spread.max * scale + 6.0, "", &figure(spread.median))?;
+                self.bar(name, range, scale)?;
+                self.text(LEFT + range.max * scale + 6.0, "", &figure(range.median))?;
             }
         }
         Ok(())
     }
 
-    fn bar(&mut self, name: &str, spread: Spread, scale: f64) -> fmt::Result {
+    fn bar(&mut self, name: &str, range: MedianRange, scale: f64) -> fmt::Result {
         self.text(LEFT - 8.0, r#"text-anchor="end""#, name)?;
         let colour = if name == OWN_NAME {
             OWN_COLOUR
         } else {
             OTHER_COLOUR
         };
-        let (top, middle, width) = (self.y - 13, self.y - 5, spread.median * scale);
-        let [from, to] = [spread.min, spread.max].map(|end| LEFT + end * scale);
+        let (top, middle, width) = (self.y - 13, self.y - 5, range.median * scale);
+        let [from, to] = [range.min, range.max].map(|end| LEFT + end * scale);
         writeln!(
             self.body,
             r##"<rect x="{LEFT}" y="{top}" width="{width:.1}" height="16" fill="{colour}"/><path d="M{from:.1} {middle}H{to:.1}" stroke="#1f2933"/>"##

@@ -10,7 +10,6 @@ use nix::sys::utsname::uname;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    bed::OWN_NAME,
     cpus::Cpus,
     measure::{
         churn::Churn,
@@ -20,6 +19,7 @@ use super::{
         signalling::Signalling,
         throughput::Throughput,
     },
+    testbed::OWN_NAME,
 };
 
 #[derive(Debug, Default, Serialize, Deserialize)]

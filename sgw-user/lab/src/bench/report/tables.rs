@@ -4,13 +4,13 @@ use std::fmt::{self, Display, Formatter};
 
 use super::Report;
 use crate::bench::{
-    bed::Path,
     load::{Direction, Frames},
     measure::{
         forwarding::{Forwarding, GatewayRate},
-        statistics::{Latency, Spread, Volume},
+        statistics::{Latency, MedianRange, Volume},
         throughput::Limit,
     },
+    testbed::Path,
 };
 
 const MIB: f64 = (1 << 20) as f64;
@@ -115,7 +115,7 @@ impl Report {
     fn write_signalling(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let title = "Signalling with no traffic. A handover includes its End Marker.\n\
                      Delays are p50/p99 from the request, one handover at a time. Memory includes maps.";
-        let rate = |Spread { median, min, max }| {
+        let rate = |MedianRange { median, min, max }| {
             format!("{} ({}-{})", grouped(median), grouped(min), grouped(max))
         };
         let rows = self.signalling.iter().map(|result| {
@@ -209,7 +209,7 @@ fn forwarding_row(result: &Forwarding, gateway: &GatewayRate) -> Vec<String> {
         Path::Gre => "GRE",
         Path::Slow => "slow",
     };
-    let spread = |Spread { median, min, max }| format!("{median:.2} ({min:.2}-{max:.2})");
+    let range = |MedianRange { median, min, max }| format!("{median:.2} ({min:.2}-{max:.2})");
     let mut row = row![
         gateway.gateway,
         path,
@@ -217,8 +217,8 @@ fn forwarding_row(result: &Forwarding, gateway: &GatewayRate) -> Vec<String> {
         frames(case.frames, result.frame_bytes),
         grouped(case.bearers.into()),
         case.cores,
-        spread(rate.mpps),
-        spread(rate.share_of_bare_redirect),
+        range(rate.mpps),
+        range(rate.share_of_bare_redirect),
         format!("{:.2}", result.bare_redirect.mpps.median),
         or_dash(
             result

@@ -10,12 +10,15 @@ use sgw_wire::{
     Teid, gtpu,
     gtpu::{Packet, kind},
     gtpv2,
-    gtpv2::{Arp, Cause, Ebi, Flag, IeType, Message, MessageType},
+    gtpv2::{
+        Arp, Cause, Ebi, Flag, IeType, Message, MessageType,
+        instance::{BEARER_CONTEXTS, modify_bearer_request::TO_BE_REMOVED},
+    },
 };
 
 use crate::{
     Describe, Frame,
-    story::{Event, Line, Stroke},
+    call_flow::{Event, Line, Stroke},
     traffic::is_uplink,
 };
 
@@ -144,10 +147,10 @@ fn signalling(datagram: &[u8]) -> Vec<String> {
     } else {
         format!("{name} ({details})")
     };
-    let riders = message.piggybacked().into_iter().flat_map(signalling);
+    let piggybacked = message.piggybacked().into_iter().flat_map(signalling);
     [line]
         .into_iter()
-        .chain(riders.map(|rider| format!("+ {rider}")))
+        .chain(piggybacked.map(|line| format!("+ {line}")))
         .collect()
 }
 
@@ -171,10 +174,10 @@ fn details(message: &Message<'_>) -> Vec<String> {
         .iter()
         .filter(|ie| ie.kind == IeType::EBI)
         .filter_map(|ie| ie.decode());
-    let bearers =
-        list(in_contexts(0)).or_else(|| list(bare.filter(|_| in_contexts(0).next().is_none())));
+    let bearers = list(in_contexts(BEARER_CONTEXTS))
+        .or_else(|| list(bare.filter(|_| in_contexts(BEARER_CONTEXTS).next().is_none())));
     details.extend(bearers.map(|list| format!("EBI {list}")));
-    details.extend(list(in_contexts(1)).map(|list| format!("to be removed: {list}")));
+    details.extend(list(in_contexts(TO_BE_REMOVED)).map(|list| format!("to be removed: {list}")));
     details.extend(
         message
             .get(0)

@@ -7,8 +7,8 @@ use etherparse::PacketBuilder;
 use sgw::{
     lab::{
         Family, Lab, Setup, Ue,
-        anchor::{Device, Server},
-        steps::{flow_in_xdp, hang_up},
+        embedded::{Device, Server},
+        steps::{detach, flow_in_xdp},
         wait_until,
     },
     wire::{
@@ -154,7 +154,7 @@ fn the_systems_ping_loses_nothing_to_handovers_and_restarts() -> Result<()> {
     other.connect(&lab.pdn("local"))?;
     assert_ne!(other.pdns[0].paa.v4, ue.pdns[0].paa.v4);
     other.detach()?;
-    hang_up(&lab, ue)?;
+    detach(&lab, ue)?;
     lab.check()
 }
 
@@ -344,7 +344,7 @@ fn a_relocation_is_refused_and_leaves_the_connection_where_it_is() -> Result<()>
     assert_pings(&device.netns, &V4.to_string())?;
     server.serve(&ue)?;
     ue.start_traffic();
-    hang_up(&lab, ue)?;
+    detach(&lab, ue)?;
     lab.check()
 }
 

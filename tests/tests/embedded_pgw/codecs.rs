@@ -2,7 +2,7 @@
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use sgw::{
-    lab::anchor::Pcrf,
+    lab::embedded::Pcrf,
     wire::{
         diameter::{self, Avp, Builder, Command, gxx::Decision},
         ip::{Direction, PacketFilter, pco, tft},

@@ -9,14 +9,14 @@ use sgw_common::load::{Framing, Route, Target};
 use sgw_wire::gtpu;
 
 use super::{
-    cpus::{Confinement, Cpus},
-    load::{Direction, Envelope, Flow, Frames, Generator, SERVER, Shape},
+    cpus::{Affinity, Cpus},
+    load::{Direction, Flow, FrameFormat, Frames, Generator, OuterAddresses, SERVER},
     peers::{Job, Nodes, Outcome, Peers, Procedure, UE_POOL, enb_fteid, pgw_teid},
-    process::{Group, Rival, Runner},
+    process::{OtherGateway, ProcessGroup, Runner},
     route,
-    site::{Net, Site},
+    topology::{Net, Topology},
 };
-use crate::{Gateway, Link, PATIENCE};
+use crate::{Gateway, Link, TIMEOUT};
 
 /// This gateway's name in the results.
 pub const OWN_NAME: &str = "sgw";
@@ -73,7 +73,7 @@ impl Path {
     }
 }
 
-pub struct Bed {
+pub struct Testbed {
     pub name: String,
     pub peers: Peers,
     pub generator: Generator,
@@ -82,44 +82,51 @@ pub struct Bed {
     pub ues: Vec<u32>,
     path: Path,
     links: [Link; 2],
-    envelopes: [Option<Envelope>; 2],
-    _site: Option<Site>,
+    outer_addresses: [Option<OuterAddresses>; 2],
+    _topology: Option<Topology>,
 }
 
-impl Bed {
+impl Testbed {
     /// Starts this binary as the gateway. `flags` go to `sgw run`.
     pub fn own(cpus: &Cpus, path: Path, bearers: u32, flags: &str) -> Result<Self> {
-        let site = Site::new(cpus)?;
+        let topology = Topology::new(cpus)?;
         if path == Path::Breakout {
-            site.enable_forwarding()?;
+            topology.enable_forwarding()?;
             let router = path.nodes().pgw_user;
-            site.inside
+            topology
+                .inside
                 .ip(&format!("route add {SERVER} via {router}"))?;
         }
         let arguments = format!("{} --max-bearers {bearers} {flags}", path.arguments());
-        let mut gateway = Gateway::new(&env::current_exe()?, &site.inside, &arguments)?;
+        let mut gateway = Gateway::new(&env::current_exe()?, &topology.inside, &arguments)?;
         gateway.configure(&path.config())?;
         gateway.start()?;
-        Self::local(OWN_NAME, Runner::Own(gateway), site, path, bearers)
+        Self::local(OWN_NAME, Runner::Own(gateway), topology, path, bearers)
     }
 
-    pub fn rival(cpus: &Cpus, rival: &Rival, bearers: u32) -> Result<Self> {
-        let site = Site::new(cpus)?;
-        let runner = Runner::Rival(Group::start(rival, &site, bearers)?);
-        let mut bed = Self::local(&rival.name, runner, site, Path::Relay, bearers)?;
-        bed.await_gateway(Duration::from_millis(20), PATIENCE)?;
-        Ok(bed)
+    pub fn other(cpus: &Cpus, other: &OtherGateway, bearers: u32) -> Result<Self> {
+        let topology = Topology::new(cpus)?;
+        let runner = Runner::OtherGateway(ProcessGroup::start(other, &topology, bearers)?);
+        let mut testbed = Self::local(&other.name, runner, topology, Path::Relay, bearers)?;
+        testbed.await_gateway(Duration::from_millis(20), TIMEOUT)?;
+        Ok(testbed)
     }
 
-    fn local(name: &str, runner: Runner, site: Site, path: Path, bearers: u32) -> Result<Self> {
-        let mut bed = Self::remote(site.outer.clone(), path.nodes(), bearers)?;
-        bed.generator.close_loop()?;
+    fn local(
+        name: &str,
+        runner: Runner,
+        topology: Topology,
+        path: Path,
+        bearers: u32,
+    ) -> Result<Self> {
+        let mut testbed = Self::remote(topology.outer.clone(), path.nodes(), bearers)?;
+        testbed.generator.close_loop()?;
         Ok(Self {
             name: name.to_owned(),
             runner,
             path,
-            _site: Some(site),
-            ..bed
+            _topology: Some(topology),
+            ..testbed
         })
     }
 
@@ -133,19 +140,19 @@ impl Bed {
             ues: Vec::new(),
             path: Path::Relay,
             links,
-            envelopes: [None; 2],
-            _site: None,
+            outer_addresses: [None; 2],
+            _topology: None,
         })
     }
 
-    pub fn await_gateway(&mut self, interval: Duration, patience: Duration) -> Result<()> {
+    pub fn await_gateway(&mut self, interval: Duration, timeout: Duration) -> Result<()> {
         self.peers
-            .await_gateway(interval, patience, || self.runner.check())
+            .await_gateway(interval, timeout, || self.runner.check())
     }
 
     /// Keeps the gateway on these CPUs.
-    pub fn confine(&self, cpus: &[usize]) -> Confinement {
-        Confinement::of_processes(&self.runner.pids(), cpus)
+    pub fn pin_to(&self, cpus: &[usize]) -> Affinity {
+        Affinity::of_processes(&self.runner.pids(), cpus)
     }
 
     /// Attaches UEs until there are `count`, or the time is up.
@@ -167,21 +174,21 @@ impl Bed {
     }
 
     /// Points the generator at every bearer.
-    pub fn aim(&mut self, direction: Direction, frames: Frames) -> Result<()> {
+    pub fn set_traffic(&mut self, direction: Direction, frames: Frames) -> Result<()> {
         let flow = self.flow(direction, frames)?;
-        self.aim_flow(flow, self.ues.len())
+        self.set_flow(flow, self.ues.len())
     }
 
     /// Points the generator at the first of [`Self::ues`], which will make handovers.
-    pub fn aim_at_handovers(&mut self, bearers: usize) -> Result<()> {
+    pub fn set_handover_traffic(&mut self, bearers: usize) -> Result<()> {
         let flow = Flow {
             check_order: true,
             ..self.flow(Direction::Downlink, Frames::Small)?
         };
-        self.aim_flow(flow, bearers)
+        self.set_flow(flow, bearers)
     }
 
-    fn aim_flow(&mut self, flow: Flow, bearers: usize) -> Result<()> {
+    fn set_flow(&mut self, flow: Flow, bearers: usize) -> Result<()> {
         let (peers, plain) = (&self.peers, self.path == Path::Breakout);
         let target = |&ue: &u32| {
             let session = &peers.sessions[ue as usize];
@@ -199,11 +206,11 @@ impl Bed {
             }
         };
         self.generator
-            .aim(flow, self.ues.iter().take(bearers).map(target))
+            .set_traffic(flow, self.ues.iter().take(bearers).map(target))
     }
 
     fn flow(&mut self, direction: Direction, frames: Frames) -> Result<Flow> {
-        let envelope = self.envelope(direction.out())?;
+        let outer = self.outer(direction.out())?;
         let nodes = &self.peers.nodes;
         let core = match self.path {
             Path::Breakout => Framing::Plain,
@@ -217,12 +224,12 @@ impl Bed {
         };
         Ok(Flow {
             direction,
-            shape: Shape {
+            format: FrameFormat {
                 route: Route {
                     out: framings[direction.out()],
                     back: framings[direction.back()],
                 },
-                envelope,
+                outer,
                 frames,
                 source_port: gtpu::PORT,
             },
@@ -231,8 +238,8 @@ impl Bed {
         })
     }
 
-    fn envelope(&mut self, port: usize) -> Result<Envelope> {
-        if let Some(known) = self.envelopes[port] {
+    fn outer(&mut self, port: usize) -> Result<OuterAddresses> {
+        if let Some(known) = self.outer_addresses[port] {
             return Ok(known);
         }
         let Peers {
@@ -244,8 +251,8 @@ impl Bed {
              one, and that it takes the PGW's address from the MME",
         )?;
         let source = [nodes.enbs[0], nodes.pgw_user][port];
-        let envelope = route::resolve(&self.links[port], source, gateway)?;
-        Ok(*self.envelopes[port].insert(envelope))
+        let outer = route::resolve(&self.links[port], source, gateway)?;
+        Ok(*self.outer_addresses[port].insert(outer))
     }
 
     /// Adds what the gateway has to say about an error.

@@ -13,7 +13,7 @@ use sgw_wire::{
     gtpu::{Packet, extension::PDCP_PDU_NUMBER, kind},
 };
 
-use super::{Flow, PacketHandler, Station, ledger::Ledger, packet::Label};
+use super::{Flow, GtpuSocket, PacketHandler, packet::Label, sequence::Sequence};
 use crate::Faults;
 
 /// Each flow sends a burst in each direction this often.
@@ -29,16 +29,16 @@ const FIRST_TEID: u32 = 0xa001;
 
 /// A bearer's context in a radio node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Leg(pub usize);
+pub(super) struct RadioBearer(pub usize);
 
 #[derive(Debug)]
-pub(super) struct LegState {
+pub(super) struct RadioBearerState {
     pub flow: Flow,
-    pub station: Station,
+    pub station: GtpuSocket,
     /// The gateway's end of the bearer.
     pub uplink: Option<Endpoint>,
     /// Whether the UE can be reached here.
-    pub on_air: bool,
+    pub has_ue: bool,
     /// As a source: where downlink is forwarded to.
     pub forward_to: Option<Endpoint>,
     /// As a target: fresh downlink waits until the forwarded has ended.
@@ -52,14 +52,14 @@ pub(super) struct LegState {
 /// How uplink leaves a radio node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Route {
-    pub station: Station,
+    pub station: GtpuSocket,
     pub to: Endpoint,
 }
 
 /// Where a flow's downlink enters the network.
-pub(super) enum Sink {
+pub(super) enum DownlinkPath {
     None,
-    Tunnel(Station, Endpoint),
+    Tunnel(GtpuSocket, Endpoint),
     Other(PacketHandler),
 }
 
@@ -67,9 +67,9 @@ pub(super) struct FlowState {
     ue: SocketAddr,
     server: SocketAddr,
     pub running: bool,
-    pub down: Ledger,
-    pub up: Ledger,
-    pub sink: Sink,
+    pub down: Sequence,
+    pub up: Sequence,
+    pub downlink_path: DownlinkPath,
     /// Uplink takes these in turn.
     pub routes: Vec<Route>,
     last_route: Option<Route>,
@@ -82,9 +82,9 @@ impl FlowState {
             ue,
             server,
             running: false,
-            down: Ledger::default(),
-            up: Ledger::default(),
-            sink: Sink::None,
+            down: Sequence::default(),
+            up: Sequence::default(),
+            downlink_path: DownlinkPath::None,
             routes: Vec::new(),
             last_route: None,
             other: None,
@@ -112,69 +112,69 @@ impl FlowState {
 /// What a tunnel brings.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Role {
-    Downlink(Leg),
-    ForwardedDownlink(Leg),
-    ForwardedUplink(Leg),
+    Downlink(RadioBearer),
+    ForwardedDownlink(RadioBearer),
+    ForwardedUplink(RadioBearer),
     Uplink(Flow),
 }
 
 /// A node's end of a tunnel.
 #[derive(Debug)]
-pub(super) struct Inlet {
-    station: Station,
+pub(super) struct TunnelEnd {
+    station: GtpuSocket,
     role: Role,
     pub end_due: bool,
     pub ended: bool,
 }
 
-struct StationState {
+struct SocketState {
     name: String,
     address: IpAddr,
     socket: Arc<UdpSocket>,
 }
 
-pub(super) struct Plane {
-    stations: Vec<StationState>,
+pub(super) struct UserPlane {
+    sockets: Vec<SocketState>,
     pub flows: Vec<FlowState>,
     /// By the UE's address and the server's port.
     pub flow_index: BTreeMap<(IpAddr, u16), Flow>,
-    pub legs: Vec<LegState>,
+    pub bearers: Vec<RadioBearerState>,
     /// No two nodes share a TEID, so a packet that goes to the wrong node shows.
-    pub inlets: BTreeMap<Teid, Inlet>,
+    pub tunnel_ends: BTreeMap<Teid, TunnelEnd>,
     delayed: VecDeque<(Instant, Route, Vec<u8>)>,
     next_tick: Instant,
     pub faults: Faults,
 }
 
-impl Plane {
+impl UserPlane {
     pub fn new(faults: Faults) -> Self {
         Self {
-            stations: Vec::new(),
+            sockets: Vec::new(),
             flows: Vec::new(),
             flow_index: BTreeMap::new(),
-            legs: Vec::new(),
-            inlets: BTreeMap::new(),
+            bearers: Vec::new(),
+            tunnel_ends: BTreeMap::new(),
             delayed: VecDeque::new(),
             next_tick: Instant::now(),
             faults,
         }
     }
 
-    pub fn add_station(&mut self, name: &str, address: IpAddr, socket: UdpSocket) -> Station {
+    pub fn add_socket(&mut self, name: &str, address: IpAddr, socket: UdpSocket) -> GtpuSocket {
         let (name, socket) = (name.to_owned(), Arc::new(socket));
-        self.stations.push(StationState {
+        self.sockets.push(SocketState {
             name,
             address,
             socket,
         });
-        Station(self.stations.len() - 1)
+        GtpuSocket(self.sockets.len() - 1)
     }
 
-    pub fn open(&mut self, station: Station, role: Role) -> Endpoint {
-        let teid = Teid(FIRST_TEID + self.inlets.len() as u32);
-        self.inlets.insert(
+    pub fn open(&mut self, station: GtpuSocket, role: Role) -> Endpoint {
+        let teid = Teid(FIRST_TEID + self.tunnel_ends.len() as u32);
+        self.tunnel_ends.insert(
             teid,
-            Inlet {
+            TunnelEnd {
                 station,
                 role,
                 end_due: false,
@@ -182,23 +182,19 @@ impl Plane {
             },
         );
         Endpoint {
-            address: self.stations[station.0].address,
+            address: self.sockets[station.0].address,
             teid,
         }
     }
 
     /// Does all that is due, and returns the sockets to wait on.
     pub fn step(&mut self) -> Vec<Arc<UdpSocket>> {
-        let sockets: Vec<_> = self
-            .stations
-            .iter()
-            .map(|s| Arc::clone(&s.socket))
-            .collect();
+        let sockets: Vec<_> = self.sockets.iter().map(|s| Arc::clone(&s.socket)).collect();
         let mut buffer = [0; 10_000];
         for (station, socket) in sockets.iter().enumerate() {
             while let Ok((length, from)) = socket.recv_from(&mut buffer) {
-                if let Err(fault) = self.receive(Station(station), from, &buffer[..length]) {
-                    let name = &self.stations[station].name;
+                if let Err(fault) = self.receive(GtpuSocket(station), from, &buffer[..length]) {
+                    let name = &self.sockets[station].name;
                     self.faults
                         .add(format!("{name} got {fault} from {}", from.ip()));
                 }
@@ -238,17 +234,17 @@ impl Plane {
 
     pub fn send_next_down(&mut self, flow: Flow) {
         let state = &mut self.flows[flow.0];
-        if !matches!(state.sink, Sink::None) {
+        if !matches!(state.downlink_path, DownlinkPath::None) {
             let number = state.down.take_number();
             self.send_down(flow, number);
         }
     }
 
-    pub fn send_void(&mut self, flow: Flow) {
+    pub fn send_to_drop(&mut self, flow: Flow) {
         let tally = &mut self.flows[flow.0].down.tally;
         tally.sent += 1;
-        tally.void += 1;
-        self.send_down(flow, Label::VOID);
+        tally.to_drop += 1;
+        self.send_down(flow, Label::TO_DROP);
     }
 
     fn send_down(&mut self, flow: Flow, number: u32) {
@@ -259,10 +255,12 @@ impl Plane {
             number,
         }
         .packet(state.ue, state.server);
-        match state.sink {
-            Sink::None => {}
-            Sink::Tunnel(station, to) => self.send(station, to, &gtpu::g_pdu(to.teid, &packet)),
-            Sink::Other(ref mut send) => send(&packet),
+        match state.downlink_path {
+            DownlinkPath::None => {}
+            DownlinkPath::Tunnel(station, to) => {
+                self.send(station, to, &gtpu::g_pdu(to.teid, &packet))
+            }
+            DownlinkPath::Other(ref mut send) => send(&packet),
         }
     }
 
@@ -270,8 +268,8 @@ impl Plane {
         self.send(route.station, route.to, &gtpu::g_pdu(route.to.teid, packet));
     }
 
-    pub fn send(&self, station: Station, to: Endpoint, message: &[u8]) {
-        let StationState { name, socket, .. } = &self.stations[station.0];
+    pub fn send(&self, station: GtpuSocket, to: Endpoint, message: &[u8]) {
+        let SocketState { name, socket, .. } = &self.sockets[station.0];
         if let Err(error) = socket.send_to(message, (to.address, gtpu::PORT)) {
             self.faults
                 .add(format!("{name} cannot send to {to}: {error}"));
@@ -279,12 +277,12 @@ impl Plane {
     }
 
     /// An error completes "the node got".
-    fn receive(&mut self, at: Station, from: SocketAddr, datagram: &[u8]) -> Result<(), String> {
+    fn receive(&mut self, at: GtpuSocket, from: SocketAddr, datagram: &[u8]) -> Result<(), String> {
         let packet = Packet::parse(datagram).map_err(|error| format!("bad GTP-U ({error})"))?;
         let (teid, what) = match packet.kind() {
             kind::ECHO_REQUEST => {
                 let response = gtpu::echo_response(packet.sequence().unwrap_or(0));
-                let sent = self.stations[at.0].socket.send_to(&response, from);
+                let sent = self.sockets[at.0].socket.send_to(&response, from);
                 return sent
                     .map(drop)
                     .map_err(|error| format!("an Echo to which {error}"));
@@ -294,27 +292,27 @@ impl Plane {
             kind::ERROR_INDICATION => return Err("an Error Indication".into()),
             other => return Err(format!("a GTP-U message of type {other}")),
         };
-        let inlet = self
-            .inlets
+        let tunnel_end = self
+            .tunnel_ends
             .get_mut(&teid)
-            .filter(|inlet| inlet.station == at);
-        let inlet = inlet.ok_or_else(|| format!("{what} for the unknown TEID {teid}"))?;
-        let role = inlet.role;
-        if inlet.ended {
+            .filter(|tunnel_end| tunnel_end.station == at);
+        let tunnel_end = tunnel_end.ok_or_else(|| format!("{what} for the unknown TEID {teid}"))?;
+        let role = tunnel_end.role;
+        if tunnel_end.ended {
             return Err(format!("{what} behind the End Marker of {teid}"));
         } else if packet.kind() == kind::G_PDU {
             return self
                 .receive_g_pdu(role, &packet)
                 .map_err(|what| format!("{what} on {teid}"));
-        } else if !inlet.end_due {
+        } else if !tunnel_end.end_due {
             return Err(format!("an End Marker on {teid}, which was not left"));
         }
-        inlet.ended = true;
+        tunnel_end.ended = true;
         match role {
-            Role::Downlink(leg) => self.forward(leg, gtpu::end_marker),
-            Role::ForwardedDownlink(leg) => {
-                self.legs[leg.0].awaits_marker = false;
-                self.transmit(leg);
+            Role::Downlink(bearer) => self.forward(bearer, gtpu::end_marker),
+            Role::ForwardedDownlink(bearer) => {
+                self.bearers[bearer.0].awaits_marker = false;
+                self.transmit(bearer);
             }
             Role::ForwardedUplink(_) | Role::Uplink(_) => {}
         }
@@ -324,8 +322,10 @@ impl Plane {
     fn receive_g_pdu(&mut self, role: Role, packet: &Packet) -> Result<(), &'static str> {
         let (payload, label) = (packet.payload(), Label::of_packet(packet.payload()));
         let (flow, uplink) = match role {
-            Role::Downlink(leg) | Role::ForwardedDownlink(leg) => (self.legs[leg.0].flow, false),
-            Role::ForwardedUplink(leg) => (self.legs[leg.0].flow, true),
+            Role::Downlink(bearer) | Role::ForwardedDownlink(bearer) => {
+                (self.bearers[bearer.0].flow, false)
+            }
+            Role::ForwardedUplink(bearer) => (self.bearers[bearer.0].flow, true),
             Role::Uplink(flow) => (flow, true),
         };
         match label {
@@ -333,17 +333,17 @@ impl Plane {
             Some(label) if (label.flow, label.uplink) != (flow, uplink) => {
                 return Err("a packet of another bearer");
             }
-            Some(label) if label.number == Label::VOID => {
+            Some(label) if label.number == Label::TO_DROP => {
                 return Err("a packet that was to be dropped");
             }
             _ => {}
         }
         match role {
-            Role::Downlink(leg) => self.receive_fresh(leg, label, payload),
-            Role::ForwardedDownlink(leg) => {
-                self.land(label);
-                self.legs[leg.0].forwarded.push_back(payload.to_vec());
-                self.transmit(leg);
+            Role::Downlink(bearer) => self.receive_fresh(bearer, label, payload),
+            Role::ForwardedDownlink(bearer) => {
+                self.note_arrival(label);
+                self.bearers[bearer.0].forwarded.push_back(payload.to_vec());
+                self.transmit(bearer);
                 let arrived = packet
                     .extensions()
                     .find(|(kind, _)| *kind == PDCP_PDU_NUMBER);
@@ -352,10 +352,10 @@ impl Plane {
                     return Err("a forwarded packet without its PDCP number");
                 }
             }
-            Role::ForwardedUplink(leg) => {
-                let LegState {
+            Role::ForwardedUplink(bearer) => {
+                let RadioBearerState {
                     station, uplink, ..
-                } = self.legs[leg.0];
+                } = self.bearers[bearer.0];
                 let to = uplink.ok_or("forwarded uplink with nowhere to go")?;
                 self.send_up(Route { station, to }, payload);
             }
@@ -367,8 +367,8 @@ impl Plane {
         Ok(())
     }
 
-    fn receive_fresh(&mut self, leg: Leg, label: Option<Label>, payload: &[u8]) {
-        self.forward(leg, |teid| match pdcp_number(label) {
+    fn receive_fresh(&mut self, bearer: RadioBearer, label: Option<Label>, payload: &[u8]) {
+        self.forward(bearer, |teid| match pdcp_number(label) {
             Some(number) => gtpu::build(
                 kind::G_PDU,
                 teid,
@@ -378,20 +378,20 @@ impl Plane {
             ),
             None => gtpu::g_pdu(teid, payload),
         });
-        let state = &mut self.legs[leg.0];
-        if state.on_air || state.forward_to.is_none() {
+        let state = &mut self.bearers[bearer.0];
+        if state.has_ue || state.forward_to.is_none() {
             state.fresh.push_back(payload.to_vec());
-            self.land(label);
-            self.transmit(leg);
+            self.note_arrival(label);
+            self.transmit(bearer);
         }
     }
 
-    fn forward(&mut self, leg: Leg, message: impl FnOnce(Teid) -> Vec<u8>) {
-        if let LegState {
+    fn forward(&mut self, bearer: RadioBearer, message: impl FnOnce(Teid) -> Vec<u8>) {
+        if let RadioBearerState {
             station,
             forward_to: Some(to),
             ..
-        } = self.legs[leg.0]
+        } = self.bearers[bearer.0]
         {
             let due = Instant::now() + FORWARDING_DELAY;
             self.delayed
@@ -400,9 +400,9 @@ impl Plane {
     }
 
     /// Gives the UE what may go: the forwarded packets first (TS 36.300 10.1.2.2).
-    pub fn transmit(&mut self, leg: Leg) {
-        while self.legs[leg.0].on_air {
-            let state = &mut self.legs[leg.0];
+    pub fn transmit(&mut self, bearer: RadioBearer) {
+        while self.bearers[bearer.0].has_ue {
+            let state = &mut self.bearers[bearer.0];
             let (flow, skip_below) = (state.flow, state.skip_below);
             let fresh = || state.fresh.pop_front_if(|_| !state.awaits_marker);
             let Some(packet) = state.forwarded.pop_front().or_else(fresh) else {
@@ -416,31 +416,31 @@ impl Plane {
         }
     }
 
-    fn land(&mut self, label: Option<Label>) {
+    fn note_arrival(&mut self, label: Option<Label>) {
         if let Some(label) = label
-            && let Some(ledger) = self.ledger(label)
+            && let Some(sequence) = self.sequence(label)
         {
-            ledger.land(label.number);
+            sequence.note_arrival(label.number);
         }
     }
 
     pub fn deliver(&mut self, label: Label) {
-        match self.ledger(label) {
-            Some(ledger) => ledger.deliver(label.number),
+        match self.sequence(label) {
+            Some(sequence) => sequence.deliver(label.number),
             None => self
                 .faults
                 .add("a packet arrived that was never sent".into()),
         }
     }
 
-    fn ledger(&mut self, label: Label) -> Option<&mut Ledger> {
+    fn sequence(&mut self, label: Label) -> Option<&mut Sequence> {
         let flow = self.flows.get_mut(label.flow.0)?;
-        let ledger = if label.uplink {
+        let sequence = if label.uplink {
             &mut flow.up
         } else {
             &mut flow.down
         };
-        (label.number < ledger.next).then_some(ledger)
+        (label.number < sequence.next).then_some(sequence)
     }
 }
 

@@ -6,15 +6,15 @@ use anyhow::{Context as _, Result, ensure};
 use sgw_sim::messages::ModifyBearer;
 use sgw_wire::{
     diameter::gxx::Decision,
-    gtpv2::{Ebi, Flag, MessageType, Paa},
+    gtpv2::{Ebi, Flag, MessageType, Paa, instance::create_session_response::PGW_FTEID},
     pmip::Handoff,
 };
 
 use super::{Lma, Pcrf};
 use crate::{
-    Connect, DEFAULT_PORT, Lab, RadioKind, Ue,
+    DEFAULT_PORT, Lab, PdnRequest, RadioKind, Ue,
     scenarios::steps::{
-        execute_s1, expect_tunnels, flow_in_xdp, hang_up, prepare_s1, require_handover,
+        detach, execute_s1, expect_tunnels, flow_in_xdp, prepare_s1, require_handover,
     },
     wait_until,
 };
@@ -42,12 +42,13 @@ pub(super) fn hrpd(lab: &mut Lab) -> Result<()> {
     let (lma, pcrf) = start(lab)?;
     let mut ue = lab.ue();
 
-    lab.story
+    lab.call_flow
         .heading("The UE comes from HRPD. The PCRF's rule becomes a bearer; the LMA hears nothing");
-    lab.story.tell("eNB1", "MME", "Attach Request (handover)");
-    let connect = Connect::new("ims", lma.host.address).flags(&[Flag::PT, Flag::HI]);
+    lab.call_flow
+        .arrow("eNB1", "MME", "Attach Request (handover)");
+    let connect = PdnRequest::new("ims", lma.host.address).flags(&[Flag::PT, Flag::HI]);
     let (default, _) = ue.create_session(
-        &Connect {
+        &PdnRequest {
             paa: Paa::ipv4(ADDRESS),
             ..connect
         },
@@ -56,22 +57,22 @@ pub(super) fn hrpd(lab: &mut Lab) -> Result<()> {
     accept_bearer(&mut ue)?;
     expect_updates(&lma, &[])?;
 
-    lab.story
+    lab.call_flow
         .heading("The UE is on the air. Now the binding moves, and then the MME is answered");
-    lab.story.tell("eNB1", "MME", "Attach Complete");
+    lab.call_flow.arrow("eNB1", "MME", "Attach Complete");
     let response = ue.activate(default, &[Flag::HI])?;
     expect_updates(&lma, &[Handoff::BETWEEN_INTERFACES])?;
     ue.pdns[0].pgw = response
         .ies()
-        .get(1)
+        .get(PGW_FTEID)
         .context("the MME was not told the uplink GRE key")?;
 
-    lab.story.heading(
+    lab.call_flow.heading(
         "One GRE tunnel carries all, and XDP splits its downlink over the bearers by filter",
     );
     run_traffic(lab, &lma, &ue)?;
 
-    lab.story
+    lab.call_flow
         .heading("The PCRF adds a rule for video, and takes it away again");
     let install = vec![Pcrf::rule("video", 2, DEFAULT_PORT + 2)];
     pcrf.reauthorize(&Decision {
@@ -94,22 +95,22 @@ pub(super) fn relocation(lab: &mut Lab) -> Result<()> {
     let (lma, pcrf) = start(lab)?;
     let second = lab.add_gateway_with(lab.setup().clone().config(&Pcrf::config(lab, "sgw2")))?;
 
-    lab.story
+    lab.call_flow
         .heading("The UE attaches through SGW, with a voice bearer from the PCRF");
     let mut ue = lab.ue();
-    let connect = Connect::new("ims", lma.host.address).flags(&[Flag::PT]);
+    let connect = PdnRequest::new("ims", lma.host.address).flags(&[Flag::PT]);
     let (default, _) = ue.create_session(&connect, |_| {})?;
     accept_bearer(&mut ue)?;
     ue.activate(default, &[])?;
     run_traffic(lab, &lma, &ue)?;
 
-    lab.story
+    lab.call_flow
         .heading("X2 handover to SGW2. The LMA revokes SGW's binding, and SGW ends the old path");
-    lab.story.tell("eNB1", "eNB2", "Handover Request");
+    lab.call_flow.arrow("eNB1", "eNB2", "Handover Request");
     let handover = ue.prepare(&lab.enb2, ue.context.clone());
     ue.execute(&handover);
     flow_in_xdp(lab)?;
-    lab.story.tell("eNB2", "MME", "Path Switch Request");
+    lab.call_flow.arrow("eNB2", "MME", "Path Switch Request");
     let mut source = ue.complete_at(handover, second)?;
     flow_in_xdp(lab)?;
     ue.delete_at(&mut source)?;
@@ -117,7 +118,7 @@ pub(super) fn relocation(lab: &mut Lab) -> Result<()> {
     let moved_once = [Handoff::NEW_INTERFACE, Handoff::BETWEEN_MAGS];
     expect_updates(&lma, &moved_once)?;
 
-    lab.story
+    lab.call_flow
         .heading("S1 handover back to SGW. Uplink flows at once, and the LMA hears nothing yet");
     require_handover(lab, &ue, "MME");
     let target = ue.create_at(&lab.mme, lab.access.address, None, &[])?;
@@ -127,7 +128,7 @@ pub(super) fn relocation(lab: &mut Lab) -> Result<()> {
     execute_s1(lab, &ue, &handover)?;
     expect_updates(&lma, &moved_once)?;
 
-    lab.story
+    lab.call_flow
         .heading("Modify Bearer moves the binding. SGW2's End Markers go all the way round");
     let mut source = ue.complete(handover, ModifyBearer::default())?;
     flow_in_xdp(lab)?;
@@ -163,7 +164,7 @@ fn expect_updates(lma: &Lma, expected: &[Handoff]) -> Result<()> {
 }
 
 fn finish(lab: &Lab, ue: Ue, lma: &Lma, pcrf: &Pcrf) -> Result<()> {
-    hang_up(lab, ue)?;
+    detach(lab, ue)?;
     ensure!(lma.binding_count() == 0, "the LMA still has a binding");
     wait_until("the PCRF's sessions to end", || {
         Ok(pcrf.session_count() == 0)

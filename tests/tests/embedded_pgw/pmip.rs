@@ -6,9 +6,9 @@ use anyhow::Result;
 use etherparse::PacketBuilder;
 use sgw::{
     lab::{
-        Connect, DEFAULT_PORT, Lab, Setup, Ue,
-        anchor::{Lma, Pcrf},
-        steps::{expect_buffered, flow_in_xdp, hang_up},
+        DEFAULT_PORT, Lab, PdnRequest, Setup, Ue,
+        embedded::{Lma, Pcrf},
+        steps::{detach, expect_buffered, flow_in_xdp},
         wait_for, wait_until,
     },
     wire::{
@@ -29,8 +29,8 @@ pub fn prepare(setup: Setup) -> Result<(Lab, Lma)> {
     Ok((lab, lma))
 }
 
-pub fn pdn(lma: &Lma) -> Connect {
-    Connect::new("ims", lma.host.address).flags(&[Flag::PT])
+pub fn pdn(lma: &Lma) -> PdnRequest {
+    PdnRequest::new("ims", lma.host.address).flags(&[Flag::PT])
 }
 
 pub fn accept_bearer(lab: &Lab, ue: &mut Ue) -> Result<Ebi> {
@@ -138,7 +138,7 @@ fn a_session_survives_restarts_with_its_bearers_and_its_pcrf() -> Result<()> {
     accept_bearer(&lab, &mut ue)?;
     run_traffic(&lab, &lma, &ue)?;
     lab.sgw.restart()?;
-    hang_up(&lab, ue)?;
+    detach(&lab, ue)?;
     wait_until("the termination", || Ok(pcrf.session_count() == 0))?;
     assert_eq!(lma.binding_count(), 0);
     lab.check()
@@ -170,7 +170,7 @@ fn configured_rules_bind_ipv6_in_order_of_precedence_and_page_for_their_bearer()
     expect_buffered(&lab.sgw, 5)?;
     ue.service_request(&lab.enb2)?;
     ue.start_traffic();
-    hang_up(&lab, ue)?;
+    detach(&lab, ue)?;
     lab.check()
 }
 

@@ -10,8 +10,8 @@ use sgw_sim::messages;
 use sgw_wire::gtpv2::{Ebi, MessageType, NodeType};
 
 use crate::{
-    Connect, Family, Faults, Gateway, Host, Misbehaviour, Mme, Net, Network, Pgw, Radio, RadioKind,
-    Story, Traffic, Ue,
+    CallFlow, Family, Faults, Gateway, Host, Misbehaviour, Mme, Net, Network, PdnRequest, Pgw,
+    Radio, RadioKind, Traffic, Ue,
 };
 
 /// The host numbers of the first node of each kind. Those from 200 are free for other nodes.
@@ -94,7 +94,7 @@ pub struct Lab {
     pub enb2: Radio,
     pub traffic: Traffic,
     pub faults: Faults,
-    pub story: Story,
+    pub(crate) call_flow: CallFlow,
     pub network: Network,
     binary: PathBuf,
     setup: Setup,
@@ -137,7 +137,7 @@ impl Lab {
             enb2,
             traffic,
             faults,
-            story: Story::default(),
+            call_flow: CallFlow::default(),
             network,
             binary: binary.to_owned(),
             setup,
@@ -220,12 +220,12 @@ impl Lab {
             messages::imsi(self.subscribers),
             self.mme.context(self.access.address),
         );
-        Ue::new(Some(imsi), context, &self.enb1, &self.story)
+        Ue::new(Some(imsi), context, &self.enb1, &self.call_flow)
     }
 
     /// An IPv4 PDN connection to the PGW.
-    pub fn pdn(&self, apn: &str) -> Connect {
-        Connect::new(apn, self.pgw.peer.source())
+    pub fn pdn(&self, apn: &str) -> PdnRequest {
+        PdnRequest::new(apn, self.pgw.peer.source())
     }
 
     /// A new subscriber with one bearer. Its traffic waits for [`Ue::start_traffic`].

@@ -40,14 +40,14 @@ impl Net {
     }
 }
 
-pub struct Site {
+pub struct Topology {
     pub inside: Netns,
     /// The ends of the access and the core link.
     pub inner: [Link; 2],
     pub outer: [Link; 2],
 }
 
-impl Site {
+impl Topology {
     pub fn new(cpus: &Cpus) -> Result<Self> {
         let (inside, outside) = (Netns::new()?, Netns::new()?);
         let connect = |net: Net, veth: Veth| {

@@ -10,12 +10,12 @@ pub struct Tally {
     pub duplicated: u64,
     pub out_of_order: u64,
     /// Sent on a bearer whose packets the procedure has the gateway drop.
-    pub void: u64,
+    pub to_drop: u64,
 }
 
 impl Tally {
     pub fn lost(&self) -> u64 {
-        self.sent - self.void - self.delivered
+        self.sent - self.to_drop - self.delivered
     }
 
     pub fn is_clean(&self) -> bool {
@@ -25,7 +25,7 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (sent, lost) = (self.sent - self.void, self.lost());
+        let (sent, lost) = (self.sent - self.to_drop, self.lost());
         write!(
             f,
             "{sent} sent, {lost} lost, {} duplicated, {} out of order",
@@ -41,25 +41,25 @@ impl Sum for Tally {
             delivered: a.delivered + b.delivered,
             duplicated: a.duplicated + b.duplicated,
             out_of_order: a.out_of_order + b.out_of_order,
-            void: a.void + b.void,
+            to_drop: a.to_drop + b.to_drop,
         })
     }
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Ledger {
+pub(super) struct Sequence {
     pub tally: Tally,
     /// The next number to send.
     pub next: u32,
     /// One past the highest number that has left the network, even if only into a node's queue.
-    pub landed: u32,
+    pub arrived: u32,
     /// One past the highest number delivered.
     pub reached: u32,
     /// The numbers below `reached` that have not come.
     missing: BTreeSet<u32>,
 }
 
-impl Ledger {
+impl Sequence {
     pub fn take_number(&mut self) -> u32 {
         self.tally.sent += 1;
         self.next += 1;
@@ -67,16 +67,16 @@ impl Ledger {
     }
 
     pub fn in_flight(&self) -> u32 {
-        self.next - self.landed
+        self.next - self.arrived
     }
 
     /// `number` is one that was taken.
-    pub fn land(&mut self, number: u32) {
-        self.landed = self.landed.max(number + 1);
+    pub fn note_arrival(&mut self, number: u32) {
+        self.arrived = self.arrived.max(number + 1);
     }
 
     pub fn deliver(&mut self, number: u32) {
-        self.land(number);
+        self.note_arrival(number);
         if number >= self.reached {
             self.missing.extend(self.reached..number);
             self.reached = number + 1;
@@ -96,18 +96,18 @@ mod tests {
 
     #[test]
     fn tells_loss_repetition_and_disorder_apart() {
-        let mut ledger = Ledger::default();
-        (0..6).for_each(|number| assert_eq!(ledger.take_number(), number));
+        let mut sequence = Sequence::default();
+        (0..6).for_each(|number| assert_eq!(sequence.take_number(), number));
         [0, 2, 1, 2, 4]
             .into_iter()
-            .for_each(|number| ledger.deliver(number));
+            .for_each(|number| sequence.deliver(number));
         let Tally {
             delivered,
             duplicated,
             out_of_order,
             ..
-        } = ledger.tally;
+        } = sequence.tally;
         assert_eq!((delivered, duplicated, out_of_order), (4, 1, 1));
-        assert_eq!((ledger.tally.lost(), ledger.in_flight()), (2, 1));
+        assert_eq!((sequence.tally.lost(), sequence.in_flight()), (2, 1));
     }
 }

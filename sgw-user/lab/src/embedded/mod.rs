@@ -23,14 +23,14 @@ use socket2::{Domain, Socket, Type};
 
 pub use self::{
     device::{Device, Pinger, Transfer},
-    lma::{Lma, Manner},
+    lma::{Lma, LmaBehaviour},
     pcrf::Pcrf,
     server::Server,
 };
 use crate::{Netns, Scenario};
 
 /// How long a node's thread blocks before it looks whether it is to stop.
-const MOMENT: Duration = Duration::from_millis(20);
+const POLL: Duration = Duration::from_millis(20);
 const ETHERNET_HEADER: usize = 14;
 
 pub(super) const SCENARIOS: &[Scenario] = &[
@@ -60,7 +60,7 @@ fn raw_socket(netns: &Netns, address: IpAddr, protocol: u8) -> Result<UdpSocket>
     let (domain, protocol) = (Domain::for_address(address), i32::from(protocol).into());
     let socket = netns.run(|| Ok(Socket::new(domain, Type::RAW, Some(protocol))?))?;
     nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::RcvBufForce, &(8 << 20))?;
-    socket.set_read_timeout(Some(MOMENT))?;
+    socket.set_read_timeout(Some(POLL))?;
     socket.bind(&address.into())?;
     Ok(socket.into())
 }

@@ -34,9 +34,9 @@ pub(super) type Event = (Duration, Line);
 
 /// A record that keeps nothing until it is opened. Clones share it.
 #[derive(Debug, Clone, Default)]
-pub struct Story(Arc<Mutex<Option<Vec<Event>>>>);
+pub struct CallFlow(Arc<Mutex<Option<Vec<Event>>>>);
 
-impl Story {
+impl CallFlow {
     pub(super) fn open(&self) {
         *lock(&self.0) = Some(Vec::new());
     }
@@ -56,7 +56,7 @@ impl Story {
     }
 
     /// A message between two nodes that the gateway never sees. One to itself is none.
-    pub fn tell(&self, from: &str, to: &str, text: &str) {
+    pub fn arrow(&self, from: &str, to: &str, text: &str) {
         if from == to {
             return;
         }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use sgw::{
     lab::{
         Setup,
-        anchor::{Device, Lma, Manner, Pcrf},
+        embedded::{Device, Lma, LmaBehaviour, Pcrf},
         messages::ModifyBearer,
         wait_until,
     },
@@ -33,7 +33,7 @@ fn tshark_reads_every_pmip_message_and_option_as_meant() -> Result<()> {
         let (mut lab, lma) = prepare(setup)?;
         lab.sgw.start()?;
         let capture = lab.network.capture()?;
-        lma.behave(Manner {
+        lma.set_behaviour(LmaBehaviour {
             ignore: 1,
             lifetime: Some(Lifetime(1)),
         });
@@ -46,7 +46,7 @@ fn tshark_reads_every_pmip_message_and_option_as_meant() -> Result<()> {
             request.raw(IeType::CHARGING_CHARACTERISTICS, 0, &[8, 0]);
             request.raw(IeType::SIGNALLING_PRIORITY_INDICATION, 0, &[1]);
         })?;
-        lma.behave(Manner::default());
+        lma.set_behaviour(LmaBehaviour::default());
         activate(&lab, &mut ue)?;
         let device = Device::start(&lab, &ue, ebi, 1400)?;
         assert!(

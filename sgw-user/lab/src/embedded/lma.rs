@@ -15,7 +15,7 @@ use sgw_wire::{
     },
 };
 
-use super::{MOMENT, raw_payload, raw_socket};
+use super::{POLL, raw_payload, raw_socket};
 use crate::{Faults, Host, Lab, Net, Traffic, Ue, Worker, faults::lock, wait_for};
 
 const HOST: u8 = 200;
@@ -26,7 +26,7 @@ const FIRST_UPLINK_KEY: u32 = 0x7000_0001;
 
 /// How the LMA treats updates.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Manner {
+pub struct LmaBehaviour {
     /// Ignore this many.
     pub ignore: u32,
     /// Grant this in place of what is asked for.
@@ -52,7 +52,7 @@ struct State {
     bindings: BTreeMap<Name, Binding>,
     /// How many bindings there have been.
     created: u16,
-    manner: Manner,
+    behaviour: LmaBehaviour,
     sequence: u16,
     received: Vec<Vec<u8>>,
     faults: Faults,
@@ -75,14 +75,14 @@ impl Lma {
             IpAddr::V4(_) => host.netns.udp((host.address, pmip::PORT))?,
             IpAddr::V6(_) => raw_socket(&host.netns, host.address, pmip::PROTOCOL)?,
         };
-        signalling.set_read_timeout(Some(MOMENT))?;
+        signalling.set_read_timeout(Some(POLL))?;
         let gre = raw_socket(&host.netns, host.address, GRE)?;
         let state = Arc::new(Mutex::new(State {
             signalling: signalling.try_clone()?,
             gre: gre.try_clone()?,
             bindings: BTreeMap::new(),
             created: 0,
-            manner: Manner::default(),
+            behaviour: LmaBehaviour::default(),
             sequence: 0,
             received: Vec::new(),
             faults: lab.faults.clone(),
@@ -109,8 +109,8 @@ impl Lma {
         lock(&self.state)
     }
 
-    pub fn behave(&self, manner: Manner) {
-        self.state().manner = manner;
+    pub fn set_behaviour(&self, behaviour: LmaBehaviour) {
+        self.state().behaviour = behaviour;
     }
 
     pub fn binding_count(&self) -> usize {
@@ -198,7 +198,9 @@ impl State {
     fn receive(&mut self, mag: IpAddr, bytes: &[u8]) {
         self.received.push(bytes.into());
         match Message::parse(bytes).map(|message| (message.header, message.options)) {
-            Ok((Header::Update { .. }, _)) if self.manner.ignore > 0 => self.manner.ignore -= 1,
+            Ok((Header::Update { .. }, _)) if self.behaviour.ignore > 0 => {
+                self.behaviour.ignore -= 1
+            }
             Ok((Header::Update { sequence, lifetime }, options)) => {
                 self.update(mag, sequence, lifetime, &options)
             }
@@ -264,7 +266,7 @@ impl State {
                 before
                     .filter(|_| is_elsewhere)
                     .map(|old| self.revoke(&name, &old, Trigger::HANDOVER_SAME_ACCESS));
-                (Status::ACCEPTED, self.manner.lifetime.unwrap_or(asked))
+                (Status::ACCEPTED, self.behaviour.lifetime.unwrap_or(asked))
             }
         };
         self.send(

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::Result;
 
-use super::{ETHERNET_HEADER, MOMENT, raw_socket};
+use super::{ETHERNET_HEADER, POLL, raw_socket};
 use crate::{DEFAULT_PORT, Family, Host, Lab, Net, SERVER, Tap, Traffic, Ue, Worker};
 
 pub struct Server {
@@ -45,7 +45,7 @@ impl Server {
         }
         let (tap, traffic) = (Tap::on(&host.link)?, lab.traffic.clone());
         let counter = Worker::repeat(move || {
-            if let Ok(Some(frame)) = tap.receive(MOMENT) {
+            if let Ok(Some(frame)) = tap.receive(POLL) {
                 traffic.uplink_arrived(&frame.bytes[ETHERNET_HEADER..]);
             }
         });
@@ -58,7 +58,7 @@ impl Server {
                 let _ = stream.set_nodelay(true);
                 thread::spawn(move || io::copy(&mut &stream, &mut &stream));
             }
-            Err(_) => thread::sleep(MOMENT),
+            Err(_) => thread::sleep(POLL),
         });
         let port = host.netns.udp((Ipv6Addr::UNSPECIFIED, DEFAULT_PORT))?;
         Ok(Self {

@@ -6,7 +6,7 @@ use sgw_wire::gtpv2::{Cause, MessageType};
 use super::{Device, Server};
 use crate::{
     Family, Lab, Ue,
-    scenarios::steps::{expect_buffered, flow_in_xdp, hang_up},
+    scenarios::steps::{detach, expect_buffered, flow_in_xdp},
 };
 
 const HANDOVERS: usize = 100;
@@ -18,7 +18,7 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     lab.sgw.configure(Server::CONFIG)?;
     lab.sgw.start()?;
 
-    lab.story
+    lab.call_flow
         .heading("The UE attaches to a local APN. The gateway gives the address, and asks no PGW");
     let mut ue = lab.ue();
     ue.connect(&lab.pdn("local"))?;
@@ -29,7 +29,7 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     ue.start_traffic();
     flow_in_xdp(lab)?;
 
-    lab.story
+    lab.call_flow
         .heading("It pings the server and sends it a TCP stream to echo, and moves to eNB2");
     let mut hand_over = |count: usize| {
         transfer.send(CHUNK)?;
@@ -43,15 +43,15 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
         "{} more handovers follow, each with a ping and TCP on their way",
         HANDOVERS - 1
     );
-    lab.story.fold(&more);
+    lab.call_flow.fold(&more);
     (1..HANDOVERS).try_for_each(hand_over)?;
-    lab.story.heading(&format!(
+    lab.call_flow.heading(&format!(
         "After {HANDOVERS} handovers: {0} of {0} pings answered, and {1} bytes of TCP match",
         pinger.sent, transfer.matched
     ));
     transfer.close()?;
 
-    lab.story
+    lab.call_flow
         .heading("The UE goes idle. Downlink from the server pages it");
     ue.release()?;
     lab.traffic.burst(ue.flow(Ue::FIRST), 10);
@@ -61,5 +61,5 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     expect_buffered(&lab.sgw, 10)?;
     ue.service_request(&lab.enb1)?;
     ue.start_traffic();
-    hang_up(lab, ue)
+    detach(lab, ue)
 }

@@ -12,10 +12,10 @@ use etherparse::{IcmpEchoHeader, Icmpv4Header, Icmpv4Type};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sgw_wire::gtpv2::Ebi;
 
-use super::{ETHERNET_HEADER, MOMENT, Server, lma::ether_type, raw_payload, raw_socket};
+use super::{ETHERNET_HEADER, POLL, Server, lma::ether_type, raw_payload, raw_socket};
 use crate::{Lab, Netns, Tap, Ue, Veth, Worker, check_interrupt, wait_until};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Device {
     pub netns: Netns,
@@ -49,7 +49,7 @@ impl Device {
         let (traffic, mut held) = (lab.traffic.clone(), None);
         let worker = Worker::repeat(move || {
             let _keep = &modem;
-            held = held.take().or_else(|| tap.receive(MOMENT).ok().flatten());
+            held = held.take().or_else(|| tap.receive(POLL).ok().flatten());
             // Between cells the packet waits.
             if held
                 .take_if(|frame| traffic.send_uplink(flow, &frame.bytes[ETHERNET_HEADER..]))
@@ -98,7 +98,7 @@ impl Device {
         let connect = || {
             Ok(TcpStream::connect_timeout(
                 &(server, Server::ECHO_PORT).into(),
-                PATIENCE,
+                REPLY_TIMEOUT,
             )?)
         };
         let stream = self
@@ -106,7 +106,7 @@ impl Device {
             .run(connect)
             .context("the UE cannot connect to the server")?;
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
         Ok(Transfer {
             stream,
             random: StdRng::seed_from_u64(1),
@@ -148,7 +148,7 @@ impl Pinger {
     /// Waits for the reply to the last request. It is not sent again.
     pub fn expect_reply(&self) -> Result<()> {
         let (start, mut buffer) = (Instant::now(), [0; 2048]);
-        while start.elapsed() < PATIENCE {
+        while start.elapsed() < REPLY_TIMEOUT {
             if let Ok(length) = self.socket.recv(&mut buffer)
                 && raw_payload(self.to, &buffer[..length]) == self.message(Icmpv4Type::EchoReply)
             {
