@@ -1,4 +1,4 @@
-//! What happens off the wire, for the demo's ladder.
+//! The headings of the demo's ladder diagram, and its messages that no capture shows.
 
 use std::{
     sync::{Arc, Mutex},
@@ -32,7 +32,7 @@ pub(super) enum Stroke {
 /// A line and its time since the Unix epoch, which is the clock of captures.
 pub(super) type Event = (Duration, Line);
 
-/// A record that keeps nothing until it is opened. Clones share it.
+/// The lines that a scenario adds to the ladder. It keeps none until it is opened. Clones share it.
 #[derive(Debug, Clone, Default)]
 pub struct CallFlow(Arc<Mutex<Option<Vec<Event>>>>);
 
@@ -55,7 +55,8 @@ impl CallFlow {
         self.add(Line::Fold(text.into()));
     }
 
-    /// A message between two nodes that the gateway never sees. One to itself is none.
+    /// A message between two nodes that the gateway never sees. Nothing is drawn from a node to
+    /// itself.
     pub fn arrow(&self, from: &str, to: &str, text: &str) {
         if from == to {
             return;

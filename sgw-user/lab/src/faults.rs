@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-/// A broken gateway repeats itself, and the first few faults tell the story.
+/// How many faults are kept. Those after the first few only repeat them.
 const KEPT: usize = 20;
 
 /// A list of faults. Clones share it.
@@ -10,6 +10,7 @@ const KEPT: usize = 20;
 pub struct Faults(Arc<Mutex<Vec<String>>>);
 
 impl Faults {
+    /// Records a fault, unless it is a repeat or the list is full.
     pub fn add(&self, fault: String) {
         let mut faults = lock(&self.0);
         if faults.len() < KEPT && !faults.contains(&fault) {
@@ -17,13 +18,14 @@ impl Faults {
         }
     }
 
-    /// Fails if there are any.
+    /// Fails if there is any fault.
     pub fn check(&self) -> anyhow::Result<()> {
         let faults = lock(&self.0);
         anyhow::ensure!(faults.is_empty(), "{}", faults.join("\n"));
         Ok(())
     }
 
+    /// The faults so far.
     pub fn list(&self) -> Vec<String> {
         lock(&self.0).clone()
     }

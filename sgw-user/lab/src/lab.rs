@@ -31,7 +31,7 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// More words for `sgw run`.
+    /// Adds flags to `sgw run`.
     pub fn flags(mut self, words: &str) -> Self {
         self.flags = format!("{} {words}", self.flags);
         self
@@ -45,14 +45,17 @@ impl Setup {
         }
     }
 
+    /// Runs XDP in the driver.
     pub fn native(self) -> Self {
         self.flags("--xdp-mode native")
     }
 
+    /// Runs XDP in the kernel's stack.
     pub fn generic(self) -> Self {
         self.flags("--xdp-mode generic")
     }
 
+    /// Carries signalling and tunnels over IPv6 on both sides.
     pub fn ipv6(self) -> Self {
         self.families(Family::V6, Family::V6)
     }
@@ -82,19 +85,28 @@ impl Setup {
 
 /// A gateway with an MME, a PGW and two eNodeBs. Dropping it removes everything.
 pub struct Lab {
+    /// The first gateway.
     pub sgw: Gateway,
-    /// Those of [`Lab::add_gateway`].
+    /// The gateways that [`Lab::add_gateway`] started.
     pub other_gateways: Vec<Gateway>,
-    /// The first gateway's two devices, with its S11 and S1-U address and its S5 address.
+    /// The first gateway's device on the access segment, with its S11 and S1-U address.
     pub access: Host,
+    /// The first gateway's device on the core segment, with its S5 address.
     pub core: Host,
+    /// The first MME.
     pub mme: Mme,
+    /// The first PGW.
     pub pgw: Pgw,
+    /// The eNodeB at which UEs attach.
     pub enb1: Radio,
+    /// The eNodeB that they are handed over to.
     pub enb2: Radio,
+    /// The user plane of all simulated nodes.
     pub traffic: Traffic,
+    /// What the nodes have found wrong.
     pub faults: Faults,
     pub(crate) call_flow: CallFlow,
+    /// The segments that join the nodes.
     pub network: Network,
     binary: PathBuf,
     setup: Setup,
@@ -104,14 +116,14 @@ pub struct Lab {
 }
 
 impl Lab {
-    /// Builds it all, and waits until the gateway serves.
+    /// Builds the lab, and waits until the gateway serves.
     pub fn start(binary: &Path, setup: Setup) -> Result<Self> {
         let mut lab = Self::prepare(binary, setup)?;
         lab.sgw.start()?;
         Ok(lab)
     }
 
-    /// Builds it all, and leaves the gateway to be started.
+    /// Builds the lab, and leaves the gateway to be started.
     pub fn prepare(binary: &Path, setup: Setup) -> Result<Self> {
         let mut network = Network::new(setup.access, setup.core)?;
         let faults = Faults::default();
@@ -164,10 +176,12 @@ impl Lab {
         Ok(access.address)
     }
 
+    /// The settings that the lab was built with.
     pub fn setup(&self) -> &Setup {
         &self.setup
     }
 
+    /// Every gateway, the first one first.
     pub fn gateways(&self) -> impl Iterator<Item = &Gateway> {
         [&self.sgw].into_iter().chain(&self.other_gateways)
     }
@@ -180,6 +194,7 @@ impl Lab {
         }
     }
 
+    /// Adds an MME on a host of its own.
     pub fn add_mme(&mut self, name: &str) -> Result<Mme> {
         let host = self.add_peer_host(name, Net::Access, FIRST_MME)?;
         Mme::new(name, NodeType::MME, &host, &self.faults)
@@ -195,6 +210,7 @@ impl Lab {
         ))
     }
 
+    /// Adds an eNodeB or an RNC on a host of its own.
     pub fn add_radio(&mut self, name: &str, kind: RadioKind) -> Result<Radio> {
         self.added += 1;
         let number = FIRST_RADIO + 1 + self.added;
@@ -202,6 +218,7 @@ impl Lab {
         Radio::new(name, kind, &host, &self.traffic)
     }
 
+    /// Adds a PGW on a host of its own.
     pub fn add_pgw(&mut self, name: &str) -> Result<Pgw> {
         let host = self.add_peer_host(name, Net::Core, FIRST_PGW)?;
         Pgw::new(name, &host, &self.traffic, &self.faults)

@@ -10,6 +10,8 @@
 //! | build another topology | [`Netns`], [`Veth`], [`Tap`], [`Gateway`] |
 //! | measure | [`mod@bench`] |
 
+#![warn(missing_docs)]
+
 pub mod bench;
 mod call_flow;
 mod demo;

@@ -24,10 +24,13 @@ pub enum Net {
     Data,
 }
 
+/// An IP version.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Family {
+    /// IPv4.
     #[default]
     V4,
+    /// IPv6.
     V6,
 }
 
@@ -61,11 +64,13 @@ impl Net {
 /// A namespace's place on one segment.
 #[derive(Debug, Clone)]
 pub struct Host {
+    /// The host's namespace.
     pub netns: Netns,
+    /// The host's device on the segment.
     pub link: Link,
     /// The other end of `link`. A tap here sees what the host sends, and injects what it receives.
     pub port: Link,
-    /// On [`Net::Data`], the IPv4 one.
+    /// The host's address. On [`Net::Data`], its IPv4 address.
     pub address: IpAddr,
     /// The address that an ill-behaved GTP-C peer on this host sends from.
     pub(crate) second_address: Option<IpAddr>,
@@ -73,16 +78,18 @@ pub struct Host {
     pub(crate) misbehaviour: Misbehaviour,
 }
 
+/// The three segments, and the names of the hosts on them.
 #[derive(Debug)]
 pub struct Network {
     switch: Netns,
     bridges: Vec<u32>,
-    /// Of each [`Net`].
+    /// The IP versions of each [`Net`].
     families: [Vec<Family>; 3],
     names: BTreeMap<IpAddr, String>,
 }
 
 impl Network {
+    /// Empty segments. The data segment always has both families.
     pub fn new(access: Family, core: Family) -> Result<Self> {
         let switch = Netns::new()?;
         quieten_ipv6(&switch, true);
@@ -174,7 +181,7 @@ impl Network {
     }
 }
 
-/// Keeps the chatter of IPv6 off the devices that are made next. A kernel without IPv6 has none.
+/// Disables IPv6 on the devices made next, which keeps its multicast out of captures.
 fn quieten_ipv6(netns: &Netns, quiet: bool) {
     let _ = netns.sysctl(
         "net/ipv6/conf/default/disable_ipv6",
@@ -182,6 +189,7 @@ fn quieten_ipv6(netns: &Netns, quiet: bool) {
     );
 }
 
+/// A running capture of every segment.
 #[derive(Debug)]
 pub struct Capture {
     tap: Tap,

@@ -5,6 +5,7 @@
 //! - [`rig`] runs the controller in virtual time, for its tests and its fuzz target.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 pub mod messages;
 mod received;

@@ -21,7 +21,7 @@ use sgw::{
 
 use super::{Datagram, Tag, datagram::Reassembly};
 
-/// The kernel of its namespace answers ARP and Neighbour Solicitations for it.
+/// A GTP-U peer. The kernel of its namespace answers ARP and Neighbour Solicitations for it.
 #[derive(Debug)]
 pub struct Peer {
     pub link: Link,
@@ -34,7 +34,7 @@ pub struct Peer {
     pub tags: Vec<Tag>,
     /// Between the bursts of its [`super::Stream`]s.
     pub pause: Duration,
-    /// It keeps the kernel from answering with Port Unreachable.
+    /// Bound to port 2152, to keep the kernel from answering with Port Unreachable.
     pub socket: UdpSocket,
     tap: Tap,
     seen: Mutex<(Reassembly, Vec<Frame>)>,
@@ -116,7 +116,8 @@ impl Peer {
         to.ip() == self.address && to.port() != gtpv2::PORT
     }
 
-    /// The same as [`Peer::poll_any`], but for Echo Requests, which the gateway may send at any time.
+    /// The same as [`Peer::poll_any`], but for Echo Requests, which the gateway may send at any
+    /// time.
     pub fn poll(&self, quiet: Duration) -> Result<Option<Datagram>> {
         loop {
             match self.poll_any(quiet)? {

@@ -37,7 +37,8 @@ impl Core {
         })
     }
 
-    /// Each node is at the address of a user-plane peer, and the MME faces the gateway as that does.
+    /// Each node is at the address of a user-plane peer, and the MME's S11 peer is the access
+    /// peer's gateway address.
     pub fn beside(access: &Peer, core: &Peer) -> Result<Self> {
         let [mme, pgw] = [access, core].map(|peer| (&peer.link.netns, peer.address));
         Self::new(&access.gateway.to_string(), mme, pgw)
@@ -122,7 +123,7 @@ pub struct Session<'a> {
 impl Session<'_> {
     pub const BEARER: Ebi = Ebi(5);
 
-    /// Modify Bearer, with this end of an eNodeB's.
+    /// Sends Modify Bearer Request with this eNodeB F-TEID.
     pub fn modify(&self, enb: Fteid) -> Result<()> {
         let modify = ModifyBearer {
             bearers: &[(Self::BEARER, enb)],

@@ -14,10 +14,10 @@ use sgw::{lab::wait_until, wire::gtpu};
 
 use super::{Datagram, Peer};
 
-/// The most that a stream sends, should what it accompanies hang.
+/// The most packets that a stream sends, in case the event that it accompanies hangs.
 const LIMIT: u32 = 50_000;
 
-/// Counts what was sent.
+/// A finished stream of numbered packets.
 #[derive(Debug, Default)]
 pub struct Stream {
     sent: u32,
@@ -116,7 +116,7 @@ impl Arrival {
     }
 }
 
-/// A sender that moved could overtake its own frames on the way into the gateway.
+/// A sender that changed CPU could overtake its own frames on the way into the gateway.
 fn stay_on_this_cpu() -> Result<()> {
     let mut cpus = CpuSet::new();
     cpus.set(sched_getcpu()?)?;

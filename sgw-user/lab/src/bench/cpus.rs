@@ -24,7 +24,8 @@ impl Cpus {
         &self.0
     }
 
-    /// Up to `count` CPUs to carry traffic. They are the last, as the first take most interrupts.
+    /// Up to `count` CPUs to carry traffic. They are the highest, as the lowest take most
+    /// interrupts.
     pub fn for_traffic(&self, count: usize) -> &[usize] {
         &self.0[self.0.len().saturating_sub(count)..]
     }
@@ -51,7 +52,7 @@ impl Affinity {
         Ok(confinement)
     }
 
-    /// A thread that has tied itself to one CPU needs that one, and is left there.
+    /// Pins every thread of the processes, except those that have pinned themselves to one CPU.
     pub fn of_processes(pids: &[u32], cpus: &[usize]) -> Self {
         let mut confinement = Self::default();
         let tasks = pids.iter().map(|pid| format!("/proc/{pid}/task"));
@@ -64,7 +65,7 @@ impl Affinity {
                 && let Ok(before) = sched_getaffinity(thread)
                 && members(&before).count() > 1
             {
-                // It may have ended since.
+                // The thread may have ended since it was listed.
                 let _ = confinement.add(thread, before, cpus);
             }
         }

@@ -33,15 +33,19 @@ const ROUNDS: Rounds = Rounds {
 /// A plain `sgw bench` attaches no more UEs after this long, so that it ends within a minute.
 const LAST_ATTACH: Duration = Duration::from_secs(48);
 
-/// The gateways to start.
+/// The gateways to measure in private namespaces.
 #[derive(Debug)]
 pub struct Local {
+    /// Where this binary's gateway runs XDP.
     pub xdp_mode: XdpMode,
+    /// The gateways of `--compare`.
     pub others: Vec<OtherGateway>,
+    /// Send End Markers carelessly from a socket, to show that the order check can fail.
     pub naive_markers: bool,
 }
 
 impl Local {
+    /// Makes the measurements of `plan`.
     pub fn run(&self, plan: &Plan) -> Result<Report> {
         let mut suite = Suite::new(self, plan)?;
         if plan.has(Part::Order) {
@@ -52,6 +56,7 @@ impl Local {
         Ok(suite.report)
     }
 
+    /// Replaces `rate` UEs a second for `duration`, and watches the gateway's memory.
     pub fn churn(&self, duration: Duration, rate: u32) -> Result<Report> {
         let plan = Plan::default();
         let mut suite = Suite::new(self, &plan)?;
@@ -89,7 +94,7 @@ impl<'a> Suite<'a> {
         })
     }
 
-    /// The first step with at least this many bearers, or else the last.
+    /// The first of `steps` that is at least `bearers`, or else the last.
     fn step_near(&self, bearers: u32) -> u32 {
         let found = self.steps.iter().find(|&&step| step >= bearers);
         found.or(self.steps.last()).copied().unwrap_or(bearers)
@@ -208,7 +213,7 @@ impl<'a> Suite<'a> {
                 (Part::Sizes, step == usual),
                 (Part::Signalling, step >= usual),
                 (Part::Restart, step == restart_at),
-                // Last, as it leaves bearers that have been on several CPUs.
+                // This part comes last, since it leaves bearers marked as multi-CPU.
                 (Part::Cores, step == usual || step == most),
             ];
             let wanted = wanted

@@ -1,6 +1,7 @@
 //! The benchmark. It sets bearers up through GTPv2-C, makes load, and counts what arrives.
 //!
-//! `local` and `remote` choose the measurements of `measure`. Each works on a `testbed`: one gateway,
+//! `local` and `remote` choose the measurements of `measure`. Each works on a `testbed`: one
+//! gateway,
 //! with `peers` for its signalling and `load` for its packets.
 
 mod baseline;
@@ -51,13 +52,18 @@ pub enum Part {
     Restart,
 }
 
-/// What to measure, and for how long. What is empty or `None` is left to the kind of run.
+/// What to measure, and for how long. A field that is empty or `None` takes the run's default.
 #[derive(Debug, Default, PartialEq)]
 pub struct Plan {
+    /// The groups of measurements to make. Empty means all.
     pub only: Vec<Part>,
+    /// The numbers of bearers to measure at.
     pub bearers: Vec<u32>,
+    /// How often each measurement is repeated.
     pub rounds: Option<u32>,
+    /// The length of one round.
     pub duration: Option<Duration>,
+    /// How many handovers to make under load.
     pub handovers: Option<u32>,
 }
 

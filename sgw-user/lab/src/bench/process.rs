@@ -20,6 +20,7 @@ use crate::{Gateway, Process};
 /// Another gateway, and the shell command that runs it.
 #[derive(Debug, Clone)]
 pub struct OtherGateway {
+    /// The gateway's name in the results.
     pub name: String,
     command: String,
 }
@@ -96,7 +97,7 @@ impl Drop for ProcessGroup {
 pub enum Runner {
     Own(Gateway),
     OtherGateway(ProcessGroup),
-    /// Somebody else, elsewhere.
+    /// A gateway on another machine, which the benchmark did not start.
     Remote,
 }
 

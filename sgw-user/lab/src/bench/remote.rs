@@ -34,18 +34,26 @@ const HANDOVER_LOAD: f64 = 0.5;
 /// Where the gateway is.
 #[derive(Debug)]
 pub struct Remote {
+    /// The gateway's S11 address.
     pub s11: IpAddr,
+    /// This host's interface towards the gateway's S1-U.
     pub access_interface: String,
+    /// This host's interface towards the gateway's S5-U.
     pub core_interface: String,
-    /// What is not given comes from the interfaces.
+    /// The simulated eNodeBs' addresses. These and the PGW's default to those of the interfaces.
     pub enbs: Vec<IpAddr>,
+    /// The simulated PGW's control address.
     pub pgw: Option<IpAddr>,
+    /// The simulated PGW's user-plane address.
     pub pgw_user: Option<IpAddr>,
+    /// The APN to attach to.
     pub apn: String,
+    /// The highest rate to offer, in millions of packets a second.
     pub max_mpps: f64,
 }
 
 impl Remote {
+    /// Makes the measurements of `plan`, and detaches every UE afterwards.
     pub fn run(&self, plan: &Plan) -> Result<Report> {
         ensure!(
             plan.only.iter().all(|part| PARTS.contains(part)),

@@ -20,6 +20,7 @@ use crate::{Gateway, Link, TIMEOUT};
 
 /// This gateway's name in the results.
 pub const OWN_NAME: &str = "sgw";
+/// The APN that the benchmark's UEs attach to.
 pub const APN: &str = "internet";
 
 /// A way through the gateway.

@@ -16,6 +16,7 @@ use crate::{Frame, Lab, Scenario, Setup, call_flow::Event, check_interrupt};
 
 /// What one run of a scenario showed.
 pub struct Outcome {
+    /// Every Ethernet frame of the run.
     pub frames: Vec<Frame>,
     /// Why the run failed, if it did.
     pub verdict: Result<()>,
@@ -24,7 +25,8 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    /// An error here means that there is nothing to show.
+    /// Plays the scenario in a new lab. An error means that the lab could not start; a failed run
+    /// is in [`Outcome::verdict`].
     pub fn of(scenario: &Scenario, binary: &Path, setup: Setup) -> Result<Self> {
         let mut lab = Lab::prepare(binary, setup)?;
         let capture = lab.network.capture()?;

@@ -17,7 +17,9 @@ use crate::{Lab, Netns, Tap, Ue, Veth, Worker, check_interrupt, wait_until};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// A UE with the kernel's IP stack.
 pub struct Device {
+    /// The UE's namespace.
     pub netns: Netns,
     _modem: Worker,
 }
@@ -50,7 +52,7 @@ impl Device {
         let worker = Worker::repeat(move || {
             let _keep = &modem;
             held = held.take().or_else(|| tap.receive(POLL).ok().flatten());
-            // Between cells the packet waits.
+            // While the UE is between cells, the packet waits.
             if held
                 .take_if(|frame| traffic.send_uplink(flow, &frame.bytes[ETHERNET_HEADER..]))
                 .is_none()
@@ -116,9 +118,11 @@ impl Device {
     }
 }
 
+/// Pings from a UE, one request at a time.
 pub struct Pinger {
     socket: UdpSocket,
     to: IpAddr,
+    /// How many requests were sent.
     pub sent: u16,
 }
 
@@ -138,6 +142,7 @@ impl Pinger {
         .concat()
     }
 
+    /// Sends the next Echo Request.
     pub fn send(&mut self) -> Result<()> {
         self.sent += 1;
         self.socket
@@ -165,11 +170,12 @@ pub struct Transfer {
     stream: TcpStream,
     random: StdRng,
     unconfirmed: Vec<u8>,
-    /// How many have.
+    /// How many bytes have come back unchanged.
     pub matched: usize,
 }
 
 impl Transfer {
+    /// Sends this many more random bytes.
     pub fn send(&mut self, octets: usize) -> Result<()> {
         let mut bytes = vec![0; octets];
         self.random.fill_bytes(&mut bytes);

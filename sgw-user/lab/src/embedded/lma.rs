@@ -27,9 +27,9 @@ const FIRST_UPLINK_KEY: u32 = 0x7000_0001;
 /// How the LMA treats updates.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct LmaBehaviour {
-    /// Ignore this many.
+    /// Ignore this many updates.
     pub ignore: u32,
-    /// Grant this in place of what is asked for.
+    /// Grant this lifetime in place of what is asked for.
     pub lifetime: Option<Lifetime>,
 }
 
@@ -58,7 +58,9 @@ struct State {
     faults: Faults,
 }
 
+/// An LMA that accepts every binding.
 pub struct Lma {
+    /// The LMA's place on the core segment.
     pub host: Host,
     state: Arc<Mutex<State>>,
     traffic: Traffic,
@@ -66,9 +68,10 @@ pub struct Lma {
 }
 
 impl Lma {
-    /// What it names as the DNS server.
+    /// The DNS server that the LMA names in its PCO.
     pub const DNS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 53);
 
+    /// Adds an LMA to the lab.
     pub fn start(lab: &mut Lab) -> Result<Self> {
         let host = lab.network.add_host("LMA", Net::Core, HOST)?;
         let signalling = match host.address {
@@ -109,10 +112,12 @@ impl Lma {
         lock(&self.state)
     }
 
+    /// Changes how the LMA treats updates from now on.
     pub fn set_behaviour(&self, behaviour: LmaBehaviour) {
         self.state().behaviour = behaviour;
     }
 
+    /// The size of the binding cache.
     pub fn binding_count(&self) -> usize {
         self.state().bindings.len()
     }
@@ -280,7 +285,7 @@ impl State {
         );
     }
 
-    /// It grants the addresses that are asked for, as it would those of another access.
+    /// Grants the addresses that the MAG asks for, as if the UE had them on another access.
     fn new_binding(&mut self, mag: IpAddr, options: &Options<'_>) -> Binding {
         self.created += 1;
         let [high, low] = self.created.to_be_bytes();

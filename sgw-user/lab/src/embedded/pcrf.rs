@@ -40,19 +40,19 @@ struct State {
     sessions: BTreeMap<String, String>,
     policy: Decision,
     received: Vec<Vec<u8>>,
-    /// That of its last request.
+    /// The hop-by-hop identifier of the PCRF's last request.
     id: u32,
     faults: Faults,
 }
 
-/// Dropping it closes its connections.
+/// A PCRF with a Gxx interface. Dropping it closes its connections.
 pub struct Pcrf {
     state: Arc<Mutex<State>>,
     _worker: Worker,
 }
 
 impl Pcrf {
-    /// The config of a gateway that uses it. More keys of `[pmip.pcrf]` may follow.
+    /// The config of a gateway that uses this PCRF. More keys of `[pmip.pcrf]` may follow.
     pub fn config(lab: &Lab, gateway: &str) -> String {
         let address = lab.network.address(Net::Core, HOST);
         format!(
@@ -65,6 +65,7 @@ impl Pcrf {
         messages::qos_rule(name, qci, port)
     }
 
+    /// Adds a PCRF to the lab, which answers every new session with `policy`.
     pub fn start(lab: &mut Lab, policy: Decision) -> Result<Self> {
         let host = lab.network.add_host("PCRF", Net::Core, HOST)?;
         let listener = host
@@ -99,6 +100,7 @@ impl Pcrf {
         })
     }
 
+    /// How many Gateway Control Sessions are open.
     pub fn session_count(&self) -> usize {
         lock(&self.state).sessions.len()
     }

@@ -11,7 +11,9 @@ use anyhow::Result;
 use super::{ETHERNET_HEADER, POLL, raw_socket};
 use crate::{DEFAULT_PORT, Family, Host, Lab, Net, SERVER, Tap, Traffic, Ue, Worker};
 
+/// The server that UEs reach through local breakout.
 pub struct Server {
+    /// The server's place on the data segment.
     pub host: Host,
     /// The gateway's device on the data network, named `data`.
     pub gateway: Host,
@@ -22,6 +24,7 @@ pub struct Server {
 }
 
 impl Server {
+    /// The TCP port on which the server echoes.
     pub const ECHO_PORT: u16 = 7;
     /// A gateway's config with the local APN `local`. More keys of that APN may follow.
     pub const CONFIG: &str = "[breakout]\ninterface = \"data\"\n\
@@ -29,11 +32,12 @@ impl Server {
         ipv4-pool = \"10.45.0.0/24\"\nipv6-pool = \"2001:db8:45::/48\"\n\
         dns = [\"203.0.113.53\", \"fd00:3::53\"]\n";
 
+    /// The server's address in this family.
     pub const fn address(family: Family) -> IpAddr {
         Net::Data.address(family, SERVER)
     }
 
-    /// Also plugs the first gateway into the data network, as the server's default router.
+    /// Adds the server, and plugs the first gateway into the data network as its default router.
     pub fn start(lab: &mut Lab) -> Result<Self> {
         let gateway = lab.network.join("SGW", &lab.access.netns, Net::Data, 1)?;
         let host = lab.network.add_host("Server", Net::Data, SERVER)?;

@@ -26,7 +26,9 @@ const LOG_LINES_SHOWN: usize = 40;
 /// directory; its programs go with the namespace.
 #[derive(Debug)]
 pub struct Gateway {
+    /// The `sgw` that the next start runs.
     pub binary: PathBuf,
+    /// The namespace that the gateway runs in.
     pub netns: Netns,
     /// What follows `sgw run`, but for `--state-dir` and `--config`. A change counts from the next
     /// start.
@@ -48,6 +50,7 @@ impl Gateway {
         })
     }
 
+    /// The gateway's `--state-dir`.
     pub fn state_dir(&self) -> PathBuf {
         self.dir.path().join("state")
     }
@@ -65,13 +68,13 @@ impl Gateway {
         self.dir.path().join("log")
     }
 
-    /// Starts it, and waits until it answers GTP-C Echo on its first `--s11` address.
+    /// Starts the gateway, and waits until it answers GTP-C Echo on its first `--s11` address.
     pub fn start(&mut self) -> Result<()> {
         self.spawn()?;
         self.wait_until_ready()
     }
 
-    /// Starts it without waiting.
+    /// Starts the gateway without waiting.
     pub fn spawn(&mut self) -> Result<()> {
         ensure!(self.process.is_none(), "the gateway is running already");
         let log = File::options()
@@ -90,7 +93,8 @@ impl Gateway {
         Ok(())
     }
 
-    /// The probe comes from the gateway's own address, so that no capture shows it.
+    /// Waits for an Echo Response. The request comes from the gateway's own address, so that no
+    /// capture shows it.
     pub fn wait_until_ready(&mut self) -> Result<()> {
         let s11 = self.args.iter().skip_while(|arg| *arg != "--s11").nth(1);
         let s11: IpAddr = s11.context("the arguments lack --s11")?.parse()?;
@@ -106,7 +110,7 @@ impl Gateway {
         .map_err(|error| self.explain(error))
     }
 
-    /// How it ended, if it has since the last call.
+    /// The exit status, if the process has ended since the last call.
     pub fn exited(&mut self) -> Result<Option<ExitStatus>> {
         let process = self
             .process
@@ -117,14 +121,17 @@ impl Gateway {
         Ok(status)
     }
 
+    /// Waits until the process has ended.
     pub fn wait_for_exit(&mut self) -> Result<ExitStatus> {
         wait_for("the gateway to end", || self.exited())
     }
 
+    /// The process id, while the gateway runs.
     pub fn pid(&self) -> Option<u32> {
         self.process.as_ref().map(|process| process.id())
     }
 
+    /// Sends the process a signal.
     pub fn signal(&self, signal: Signal) -> Result<()> {
         self.process
             .as_ref()
@@ -132,7 +139,7 @@ impl Gateway {
             .signal(signal)
     }
 
-    /// `kill -9`. It is gone when this returns.
+    /// `kill -9`. The process is gone when this returns.
     pub fn kill(&mut self) {
         self.process = None;
     }
@@ -157,7 +164,7 @@ impl Gateway {
         command
     }
 
-    /// What a command prints. Fails with its message if it does.
+    /// What a command prints. If the command fails, the error has its message.
     pub fn output(&self, words: &str) -> Result<String> {
         let output = self.command(words).output()?;
         let complaint = String::from_utf8_lossy(&output.stderr);
@@ -187,7 +194,7 @@ impl Gateway {
         Ok(serde_json::from_value(self.json(words)?)?)
     }
 
-    /// The user packets that it has dropped, for whatever reason.
+    /// The user packets that the gateway has dropped, for whatever reason.
     pub fn drops(&self) -> Result<u64> {
         let stats = self.json("stats")?;
         let reasons = stats["datapath"]["drops"].as_object();
@@ -195,11 +202,12 @@ impl Gateway {
         Ok(reasons.values().filter_map(Value::as_u64).sum())
     }
 
-    /// Everything that it has printed, over all starts.
+    /// Everything that the gateway has printed, over all starts.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.log_file()).unwrap_or_default()).into_owned()
     }
 
+    /// The last lines of [`Gateway::log`].
     pub fn log_tail(&self) -> String {
         let log = self.log();
         let lines: Vec<_> = log.lines().collect();

@@ -10,19 +10,26 @@ use super::{Netns, wait_until};
 /// What `ethtool -K` switches. The values are those of its `ETHTOOL_S*` commands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Offload {
+    /// `rx`.
     RxChecksum = 0x15,
-    /// Segmentation offload needs it, and goes off with it.
+    /// `tx`. Segmentation offload needs it, and goes off with it.
     TxChecksum = 0x17,
+    /// `sg`.
     ScatterGather = 0x19,
+    /// `tso`.
     Tso = 0x1f,
+    /// `gso`.
     Gso = 0x24,
+    /// `gro`.
     Gro = 0x2c,
 }
 
 /// The settings of a veth pair, for both ends.
 #[derive(Debug, Clone, Copy)]
 pub struct Veth {
+    /// The number of receive and of transmit queues.
     pub queues: u32,
+    /// The MTU.
     pub mtu: u32,
     /// A veth takes frames that its peer redirects in native XDP only with GRO or a program on it.
     pub gro: bool,
@@ -70,8 +77,11 @@ impl Veth {
 /// A device in a namespace.
 #[derive(Debug, Clone)]
 pub struct Link {
+    /// The namespace that holds the device.
     pub netns: Netns,
+    /// The device's name there.
     pub name: String,
+    /// The device's ifindex there.
     pub index: u32,
 }
 
@@ -106,10 +116,12 @@ impl Link {
             .map(drop)
     }
 
+    /// Brings the device up or down.
     pub fn set_up(&self, up: bool) -> Result<()> {
         self.set(if up { "up" } else { "down" })
     }
 
+    /// Turns one offload on or off.
     pub fn set_offload(&self, offload: Offload, on: bool) -> Result<()> {
         let mut ethtool_value = [offload as u32, on.into()];
         self.ioctl(libc::SIOCETHTOOL, Some(&mut ethtool_value))
@@ -130,6 +142,7 @@ impl Link {
         })
     }
 
+    /// The device's MAC address.
     pub fn mac(&self) -> Result<[u8; 6]> {
         let answer = self.ioctl(libc::SIOCGIFHWADDR, None)?;
         // SAFETY: this request fills in the hardware address.

@@ -1,4 +1,4 @@
-//! Namespaces, links, packet taps and a real gateway process: the bench that the nodes stand on.
+//! Namespaces, links, packet taps and a real gateway process.
 
 mod gateway;
 mod link;

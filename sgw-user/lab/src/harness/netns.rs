@@ -50,7 +50,7 @@ pub fn require_root() -> Result<()> {
 pub struct Netns(Arc<File>);
 
 impl Netns {
-    /// Loopback is up, and IPv6 addresses are usable as soon as they are added.
+    /// A new namespace. Loopback is up, and IPv6 addresses are usable as soon as they are added.
     pub fn new() -> Result<Self> {
         let netns = on_own_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET).context(
@@ -184,6 +184,7 @@ fn mount_own_sysfs() -> nix::Result<()> {
 pub struct Process(Child);
 
 impl Process {
+    /// Starts the command. The child dies with this process at the latest.
     pub fn spawn(command: Command) -> Result<Self> {
         type Order = (Command, mpsc::Sender<io::Result<Child>>);
         // The kernel ties a child's death signal to the thread that forked it, so one thread that
@@ -206,6 +207,7 @@ impl Process {
         child.recv()?.map(Self).context(failure)
     }
 
+    /// Sends the child a signal.
     pub fn signal(&self, signal: Signal) -> Result<()> {
         Ok(kill(Pid::from_raw(self.id().try_into()?), signal)?)
     }

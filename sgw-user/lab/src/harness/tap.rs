@@ -32,6 +32,7 @@ pub struct Frame {
     pub time: Duration,
     /// The device's index.
     pub link: u32,
+    /// The frame, from its Ethernet header on.
     pub bytes: Vec<u8>,
 }
 
@@ -42,6 +43,7 @@ pub struct Frame {
 pub struct Tap(OwnedFd);
 
 impl Tap {
+    /// Opens a tap on one device.
     pub fn on(link: &Link) -> Result<Self> {
         Self::open(&link.netns, link.index)
     }

@@ -30,6 +30,7 @@ pub fn interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
 }
 
+/// Fails if [`interrupted`].
 pub fn check_interrupt() -> Result<()> {
     ensure!(!interrupted(), "interrupted");
     Ok(())
@@ -49,6 +50,7 @@ pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Result<Option<T>>) -> R
     }
 }
 
+/// [`wait_for`] a condition.
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
     wait_for(what, || Ok(holds()?.then_some(())))
 }

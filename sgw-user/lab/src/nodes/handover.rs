@@ -23,12 +23,13 @@ use crate::{Forwarding, Radio, RadioContext, RadioKind};
 /// A handover that has been prepared.
 #[derive(Clone)]
 pub struct Handover {
-    /// At the target radio node.
+    /// The UE's context at the target radio node.
     pub access: RadioContext,
-    /// At the MME and the gateway that serve the UE afterwards.
+    /// The UE's context at the MME and the gateway that serve it afterwards.
     pub context: Context,
-    /// Where the source sends downlink and uplink: to the target, or into a gateway.
+    /// Where the source forwards downlink: to the target, or into a gateway.
     pub downlink: Forwarding,
+    /// Where the source forwards uplink, if it does.
     pub uplink: Forwarding,
     /// The target's own ends of the downlink forwarding.
     target_ends: Forwarding,
@@ -37,7 +38,7 @@ pub struct Handover {
 }
 
 impl Handover {
-    /// With direct forwarding of downlink.
+    /// A handover with direct forwarding of downlink.
     pub fn new(access: RadioContext, context: Context) -> Self {
         let (target_ends, interface) = (
             access.accept_forwarding(),
@@ -105,7 +106,7 @@ impl Handover {
         Ok(response)
     }
 
-    /// From now on the source's tunnels and the forwarding tunnels are each owed an End Marker.
+    /// From now on the source's tunnels and the forwarding tunnels each expect an End Marker.
     pub fn expect_end_markers(&self, source: &RadioContext) {
         source.expect_end_markers();
         self.access.expect_forwarded_end_markers(&self.target_ends);
@@ -124,6 +125,7 @@ fn replace_ends(tunnels: &mut Forwarding, response: &Received, instance: u8) -> 
 }
 
 impl Context {
+    /// Sends Delete Indirect Data Forwarding Tunnel Request, which must be accepted.
     pub fn delete_forwarding(&mut self) -> Result<()> {
         self.require(
             MessageType::DELETE_INDIRECT_DATA_FORWARDING_TUNNEL_REQUEST,

@@ -23,15 +23,19 @@ use sgw_wire::{
 use super::{Peer, Pending, Received};
 use crate::{Faults, Host};
 
-/// It does nothing by itself but answer Echo: a [`Ue`](super::Ue) drives it.
+/// An MME or an S4-SGSN. By itself it only answers Echo: a [`Ue`](super::Ue) drives it.
 #[derive(Clone)]
 pub struct Mme {
+    /// The node's GTP-C endpoint.
     pub peer: Peer,
+    /// MME or SGSN.
     pub kind: NodeType,
+    /// The node's place on the access segment.
     pub host: Host,
 }
 
 impl Mme {
+    /// Starts the node on `host`.
     pub fn new(name: &str, kind: NodeType, host: &Host, faults: &Faults) -> Result<Self> {
         let peer = Peer::on_host(name, host, faults, Box::new(|_, _| Ok(false)))?;
         Ok(Self {
@@ -63,6 +67,7 @@ impl Mme {
         }
     }
 
+    /// The RAT Type that this kind of node reports.
     pub fn rat(&self) -> RatType {
         if self.kind == NodeType::SGSN {
             RatType::UTRAN
@@ -75,8 +80,11 @@ impl Mme {
 /// One S11 or S4 tunnel.
 #[derive(Clone)]
 pub struct Context {
+    /// The node that holds the context.
     pub mme: Mme,
+    /// That node's control TEID for the UE.
     pub teid: Teid,
+    /// The gateway's control endpoint. Its TEID is 0 until the gateway has given one.
     pub sgw: Endpoint,
     /// The gateway's access end of each bearer.
     pub uplinks: BTreeMap<Ebi, Endpoint>,
@@ -94,6 +102,7 @@ impl Context {
         Fteid::new(interface, self.teid, self.mme.peer.address())
     }
 
+    /// Sends a request, and does not wait.
     pub fn begin(&self, kind: MessageType, fill: impl FnOnce(&mut Builder<'_>)) -> Result<Pending> {
         self.mme.peer.begin(self.sgw, kind, fill)
     }
@@ -145,6 +154,7 @@ impl Context {
         self.mme.peer.expect_that(&kind.to_string(), wanted)
     }
 
+    /// Answers a request of the gateway's.
     pub fn respond(&self, request: &Received, fill: impl FnOnce(&mut Builder<'_>)) -> Result<()> {
         self.mme.peer.respond(request, self.sgw.teid, fill)
     }

@@ -30,11 +30,11 @@ const REMEMBERED: usize = 1024;
 /// Sees each new message on the peer's thread, and returns whether it has dealt with it.
 pub(super) type Handler = Box<dyn FnMut(&Peer, &Received) -> Result<bool> + Send>;
 
-/// Clones share the endpoint.
+/// A GTPv2-C endpoint. Clones share it.
 #[derive(Clone)]
 pub struct Peer {
     shared: Arc<Shared>,
-    /// The thread's own handle has none, or the thread would never end.
+    /// `None` in the clone that the thread itself holds, or the thread would never end.
     worker: Option<Arc<Worker>>,
 }
 
@@ -122,6 +122,7 @@ impl Peer {
         }
     }
 
+    /// The node's name in faults and in the demo.
     pub fn name(&self) -> &str {
         &self.shared.name
     }
@@ -140,6 +141,7 @@ impl Peer {
         self.shared.transport.misbehaviour
     }
 
+    /// The node's restart counter.
     pub fn recovery(&self) -> Recovery {
         Recovery(self.state().restarts.wrapping_add(1))
     }
@@ -276,7 +278,7 @@ impl Peer {
         self.expect_that(&kind.to_string(), |message| message.kind() == kind)
     }
 
-    /// The same for any test. `what` completes "timed out waiting for".
+    /// The same for any condition. `what` completes "timed out waiting for".
     pub fn expect_that(&self, what: &str, wanted: impl Fn(&Received) -> bool) -> Result<Received> {
         match self.take(TIMEOUT, wanted)? {
             Some(message) => Ok(message),
@@ -372,7 +374,9 @@ fn remember<T>(list: &mut VecDeque<T>, item: T) {
 pub struct Pending {
     peer: Peer,
     to: IpAddr,
+    /// The request's header.
     pub header: Header,
+    /// The request's bytes.
     pub datagram: Vec<u8>,
 }
 

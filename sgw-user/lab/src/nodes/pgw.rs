@@ -26,10 +26,12 @@ use crate::{DEFAULT_PORT, Faults, Flow, GtpuSocket, Host, Traffic, faults::lock}
 
 const ACCEPTED: Cause = Cause::REQUEST_ACCEPTED;
 
-/// Clones share it.
+/// A PGW. Clones share it.
 #[derive(Clone)]
 pub struct Pgw {
+    /// The PGW's GTP-C endpoint.
     pub peer: Peer,
+    /// The PGW's place on the core segment.
     pub host: Host,
     state: Arc<Mutex<State>>,
 }
@@ -56,6 +58,7 @@ struct Session {
 }
 
 impl Pgw {
+    /// Starts a PGW on `host`.
     pub fn new(name: &str, host: &Host, traffic: &Traffic, faults: &Faults) -> Result<Self> {
         let state = Arc::new(Mutex::new(State {
             traffic: traffic.clone(),
@@ -88,7 +91,7 @@ impl Pgw {
         lock(&self.state).manual = manual;
     }
 
-    /// Does with a request what it does by itself when it is not manual.
+    /// Answers a request as the PGW would if it were not manual.
     pub fn answer(&self, request: &Received) -> Result<()> {
         lock(&self.state).answer(&self.peer, request)
     }
@@ -113,6 +116,7 @@ impl Pgw {
         lock(&self.state).piggyback = Some(qci);
     }
 
+    /// How many PDN connections the PGW has.
     pub fn session_count(&self) -> usize {
         lock(&self.state).sessions.len()
     }
@@ -141,11 +145,13 @@ impl Pgw {
         self.peer.begin(self.gateway(pdn)?, kind, fill)
     }
 
+    /// Sends Create Bearer Request for a new dedicated bearer.
     pub fn create_bearer(&self, pdn: &Pdn, qci: u8) -> Result<Pending> {
         let fill = lock(&self.state).propose(pdn.pgw.teid, qci)?;
         self.begin(pdn, MessageType::CREATE_BEARER_REQUEST, fill)
     }
 
+    /// Sends Update Bearer Request with a new QCI.
     pub fn update_bearer(&self, pdn: &Pdn, ebi: Ebi, qci: u8) -> Result<Pending> {
         let kind = MessageType::UPDATE_BEARER_REQUEST;
         self.begin(pdn, kind, |request| {
@@ -153,6 +159,7 @@ impl Pgw {
         })
     }
 
+    /// Sends Delete Bearer Request.
     pub fn delete_bearer(&self, pdn: &Pdn, ebi: Ebi) -> Result<Pending> {
         let kind = MessageType::DELETE_BEARER_REQUEST;
         self.begin(pdn, kind, |request| {

@@ -22,15 +22,20 @@ use crate::{CallFlow, DEFAULT_PORT, Flow, Radio, RadioContext, Traffic};
 /// A PDN connection to ask for.
 #[derive(Debug, Clone)]
 pub struct PdnRequest {
+    /// The APN.
     pub apn: String,
+    /// The PGW's control address.
     pub pgw: IpAddr,
+    /// The PDN type, and a static address if any.
     pub paa: Paa,
+    /// The QCI of the default bearer.
     pub qci: u8,
-    /// HI goes into Modify Bearer as well. PT makes `pgw` an LMA.
+    /// The Indication flags. HI goes into Modify Bearer as well. PT makes `pgw` an LMA.
     pub flags: Indication,
 }
 
 impl PdnRequest {
+    /// An IPv4 connection with QCI 9.
     pub fn new(apn: &str, pgw: IpAddr) -> Self {
         let paa = Paa::unassigned(PdnType::IPV4);
         Self {
@@ -42,6 +47,7 @@ impl PdnRequest {
         }
     }
 
+    /// Sets the Indication flags.
     pub fn flags(self, flags: &[Flag]) -> Self {
         Self {
             flags: Indication::of(flags),
@@ -49,6 +55,7 @@ impl PdnRequest {
         }
     }
 
+    /// Asks for this PDN type, with no static address.
     pub fn pdn_type(self, pdn_type: PdnType) -> Self {
         Self {
             paa: Paa::unassigned(pdn_type),
@@ -57,33 +64,45 @@ impl PdnRequest {
     }
 }
 
+/// A PDN connection of a UE.
 #[derive(Debug, Clone)]
 pub struct Pdn {
+    /// The default bearer.
     pub default: Ebi,
+    /// The APN.
     pub apn: String,
+    /// The UE's addresses.
     pub paa: Paa,
     /// The PGW's control end, or the LMA and its GRE key.
     pub pgw: Fteid,
+    /// Whether S5 is PMIP-based.
     pub pmip: bool,
 }
 
+/// An EPS bearer of a UE.
 #[derive(Debug, Clone, Copy)]
 pub struct Bearer {
     /// The default bearer of its PDN connection.
     pub linked: Ebi,
+    /// The numbered traffic on the bearer.
     pub flow: Flow,
+    /// The bearer's QoS.
     pub qos: BearerQos,
     /// The PGW's end.
     pub pgw: Option<Fteid>,
 }
 
+/// A subscriber. Its methods run the MME's side of each procedure.
 pub struct Ue {
+    /// `None` for an emergency call without a SIM.
     pub imsi: Option<Imsi>,
-    /// At the MME and the gateway that serve it now.
+    /// The UE's context at the MME and the gateway that serve it now.
     pub context: Context,
-    /// At the radio node that serves it now.
+    /// The UE's context at the radio node that serves it now.
     pub access: RadioContext,
+    /// The UE's PDN connections.
     pub pdns: Vec<Pdn>,
+    /// The bearers of all its connections.
     pub bearers: BTreeMap<Ebi, Bearer>,
     pub(super) call_flow: CallFlow,
 }
@@ -132,7 +151,7 @@ impl Ue {
             .for_each(|bearer| self.traffic().start(bearer.flow));
     }
 
-    /// Stops them, and waits for the last.
+    /// Stops the numbered packets, and waits for the last.
     pub fn stop_traffic(&self) -> Result<()> {
         self.bearers
             .values()
@@ -346,7 +365,7 @@ impl Ue {
         Ok(())
     }
 
-    /// Ends them all.
+    /// Ends every PDN connection.
     pub fn detach(&mut self) -> Result<()> {
         self.stop_traffic()?;
         while let Some(pdn) = self.pdns.last() {

@@ -16,11 +16,14 @@ use crate::Lab;
 /// Names a packet for the ladder, if it is signalling of some other protocol than GTP.
 pub type Describe = fn(&SlicedPacket<'_>) -> Option<String>;
 
+/// A call flow of `sgw demo`.
 #[derive(Debug)]
 pub struct Scenario {
+    /// The scenario's name on the command line.
     pub name: &'static str,
+    /// One line for `--list`.
     pub summary: &'static str,
-    /// Gets a lab whose gateway has not been started.
+    /// Plays the call flow, in a lab whose gateway has not been started.
     pub play: fn(&mut Lab) -> Result<()>,
     pub(crate) describe: Describe,
 }
@@ -107,10 +110,12 @@ impl Scenario {
         }
     }
 
+    /// Every scenario, in the order of `--list`.
     pub fn all() -> impl Iterator<Item = &'static Self> {
         SCENARIOS.iter().chain(super::embedded::SCENARIOS)
     }
 
+    /// The scenario with this name. The error lists them all.
     pub fn named(name: &str) -> Result<&'static Self, String> {
         Self::all()
             .find(|scenario| scenario.name == name)

@@ -5,9 +5,11 @@ use sgw_wire::gtpv2::{Ebi, MessageType};
 
 use crate::{Context, Gateway, Handover, Lab, Radio, Ue, wait_until};
 
-/// The bearers of [`call`]: two default ones, and a dedicated one of the second.
+/// The default bearer of the first connection of [`call`].
 pub const INTERNET: Ebi = Ue::FIRST;
+/// The default bearer of the second connection of [`call`].
 pub const IMS: Ebi = Ebi(6);
+/// The dedicated bearer of that connection.
 pub const VOICE: Ebi = Ebi(7);
 
 /// Starts the gateway, and returns a UE in a voice call, with traffic on its three bearers.
@@ -51,6 +53,7 @@ pub fn hang_up(lab: &Lab, ue: Ue) -> Result<()> {
     detach(lab, ue)
 }
 
+/// Fails if the PGW has a session, a gateway has a tunnel, or a peer has an unexpected request.
 pub fn nothing_is_left(lab: &Lab, ue: &Ue) -> Result<()> {
     ensure!(lab.pgw.session_count() == 0, "the PGW still has a session");
     for peer in [&lab.mme.peer, &ue.context.mme.peer, &lab.pgw.peer] {
@@ -65,7 +68,8 @@ pub fn nothing_is_left(lab: &Lab, ue: &Ue) -> Result<()> {
         .try_for_each(|gateway| expect_tunnels(gateway, 0))
 }
 
-/// A bearer has two tunnels, and one more for each direction that is forwarded.
+/// Checks a gateway's number of tunnels. A bearer has two, and one more for each direction that is
+/// forwarded.
 pub fn expect_tunnels(gateway: &Gateway, expected: usize) -> Result<()> {
     let found = gateway.list("tunnels")?.len();
     ensure!(
@@ -123,11 +127,13 @@ pub fn execute_s1(lab: &Lab, ue: &Ue, handover: &Handover) -> Result<()> {
     Ok(())
 }
 
+/// Draws the Handover Command in the demo's ladder.
 pub fn command_handover(lab: &Lab, ue: &Ue) {
     let (radio, mme) = (&ue.access.radio.name, ue.context.mme.peer.name());
     lab.call_flow.arrow(mme, radio, "Handover Command");
 }
 
+/// Draws the Handover Notify in the demo's ladder.
 pub fn notify_handover(lab: &Lab, handover: &Handover) {
     let (radio, mme) = (
         &handover.access.radio.name,

@@ -44,7 +44,7 @@ pub struct Flow(usize);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct GtpuSocket(usize);
 
-/// Takes IP packets.
+/// A callback for IP packets.
 pub type PacketHandler = Box<dyn FnMut(&[u8]) + Send>;
 
 /// Which way a numbered IP packet goes; `None` for any other packet.
@@ -60,6 +60,7 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    /// A user plane with no node yet. It reports to `faults`.
     pub fn new(faults: Faults) -> Self {
         let plane = Arc::new(Mutex::new(UserPlane::new(faults)));
         let shared = Arc::clone(&plane);
@@ -80,7 +81,8 @@ impl Traffic {
         lock(&self.plane)
     }
 
-    /// Gives a node a GTP-U socket. It answers Echo, and faults whatever else it does not expect.
+    /// Gives a node a GTP-U socket. The node answers Echo, and reports anything unexpected as a
+    /// fault.
     pub fn station(&self, name: &str, netns: &Netns, address: IpAddr) -> Result<GtpuSocket> {
         let socket = netns.udp((address, gtpu::PORT))?;
         socket.set_nonblocking(true)?;
@@ -88,7 +90,7 @@ impl Traffic {
     }
 
     /// The flow of UDP between a UE and a port of the server, in IPv4 if the UE has that. Both
-    /// ends of a bearer find it by this. It is silent until [`Traffic::start`].
+    /// ends of a bearer look the flow up this way. It sends nothing until [`Traffic::start`].
     pub fn flow_of(&self, paa: Paa, port: u16) -> Flow {
         let (ue, family) = match paa.pdn_type {
             PdnType::IPV6 => (paa.v6.into(), Family::V6),
@@ -163,6 +165,7 @@ impl Traffic {
         })
     }
 
+    /// [`Traffic::stop`] for every flow.
     pub fn stop_all(&self) -> Result<()> {
         self.plane()
             .flows

@@ -12,7 +12,7 @@ const MAGIC: &[u8; 8] = b"sgw lab ";
 const SIZES: [usize; 8] = [17, 40, 160, 41, 1300, 64, 547, 33];
 const HOP_LIMIT: u8 = 64;
 
-/// What a packet says of itself.
+/// The flow, direction and number that a packet carries in its payload.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Label {
     pub flow: Flow,
@@ -21,7 +21,7 @@ pub(super) struct Label {
 }
 
 impl Label {
-    /// The number of packets that the gateway has to drop.
+    /// The `number` in every packet that the gateway has to drop.
     pub const TO_DROP: u32 = u32::MAX;
 
     fn payload(self) -> Vec<u8> {

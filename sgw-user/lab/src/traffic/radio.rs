@@ -47,14 +47,20 @@ impl RadioKind {
 /// A node at the access end of bearers.
 #[derive(Clone)]
 pub struct Radio {
+    /// The node's name in faults and in the demo.
     pub name: String,
+    /// The node's interface towards the gateway.
     pub kind: RadioKind,
+    /// The node's place on the access segment.
     pub host: Host,
+    /// The node's GTP-U socket.
     pub station: GtpuSocket,
+    /// The user plane that the node is part of.
     pub traffic: Traffic,
 }
 
 impl Radio {
+    /// Starts the node's user plane on `host`.
     pub fn new(name: &str, kind: RadioKind, host: &Host, traffic: &Traffic) -> Result<Self> {
         let station = traffic.station(name, &host.netns, host.address)?;
         Ok(Self {
@@ -81,6 +87,7 @@ pub type Forwarding = BTreeMap<Ebi, Endpoint>;
 /// A UE's context in a radio node.
 #[derive(Clone)]
 pub struct RadioContext {
+    /// The node that holds the context.
     pub radio: Radio,
     bearers: BTreeMap<Ebi, (RadioBearer, Endpoint)>,
 }
@@ -186,7 +193,8 @@ impl RadioContext {
         });
     }
 
-    /// As a source: forwards copies of the downlink, and goes on serving the UE. No tunnels end it.
+    /// As a source: forwards copies of the downlink, and goes on serving the UE. An empty `tunnels`
+    /// stops that.
     pub fn forward_copies(&self, tunnels: &Forwarding) {
         self.each(|plane, ebi, bearer, _| {
             plane.bearers[bearer.0].forward_to = tunnels.get(&ebi).copied()
@@ -225,7 +233,7 @@ impl RadioContext {
         });
     }
 
-    /// From now on each downlink tunnel here is owed exactly one End Marker.
+    /// From now on each downlink tunnel here expects exactly one End Marker.
     pub fn expect_end_markers(&self) {
         self.each(|plane, _, _, downlink| expect_end(plane, downlink));
     }

@@ -5,19 +5,25 @@ use std::{collections::BTreeSet, fmt, iter::Sum};
 /// What became of the packets.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Tally {
+    /// All packets sent, with those to be dropped.
     pub sent: u64,
+    /// Packets that arrived, each counted once.
     pub delivered: u64,
+    /// Further copies that arrived.
     pub duplicated: u64,
+    /// Packets that arrived after one with a higher number.
     pub out_of_order: u64,
     /// Sent on a bearer whose packets the procedure has the gateway drop.
     pub to_drop: u64,
 }
 
 impl Tally {
+    /// Packets that should have arrived and have not.
     pub fn lost(&self) -> u64 {
         self.sent - self.to_drop - self.delivered
     }
 
+    /// Whether nothing was lost, duplicated or out of order.
     pub fn is_clean(&self) -> bool {
         self.lost() + self.duplicated + self.out_of_order == 0
     }
@@ -70,7 +76,7 @@ impl Sequence {
         self.next - self.arrived
     }
 
-    /// `number` is one that was taken.
+    /// Notes that a packet has left the network. `number` must be one that was sent.
     pub fn note_arrival(&mut self, number: u32) {
         self.arrived = self.arrived.max(number + 1);
     }

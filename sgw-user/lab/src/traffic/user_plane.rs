@@ -41,7 +41,7 @@ pub(super) struct RadioBearerState {
     pub has_ue: bool,
     /// As a source: where downlink is forwarded to.
     pub forward_to: Option<Endpoint>,
-    /// As a target: fresh downlink waits until the forwarded has ended.
+    /// As a target: fresh downlink waits until the forwarding tunnel's End Marker.
     pub awaits_marker: bool,
     /// As a target: the source delivered the numbers below this itself.
     pub skip_below: u32,
@@ -109,7 +109,7 @@ impl FlowState {
     }
 }
 
-/// What a tunnel brings.
+/// What arrives in a tunnel.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Role {
     Downlink(RadioBearer),
@@ -276,7 +276,7 @@ impl UserPlane {
         }
     }
 
-    /// An error completes "the node got".
+    /// Handles a datagram. An error is a fault, worded to follow "the node got".
     fn receive(&mut self, at: GtpuSocket, from: SocketAddr, datagram: &[u8]) -> Result<(), String> {
         let packet = Packet::parse(datagram).map_err(|error| format!("bad GTP-U ({error})"))?;
         let (teid, what) = match packet.kind() {
@@ -399,7 +399,7 @@ impl UserPlane {
         }
     }
 
-    /// Gives the UE what may go: the forwarded packets first (TS 36.300 10.1.2.2).
+    /// Delivers the queued downlink to the UE, the forwarded packets first (TS 36.300 10.1.2.2).
     pub fn transmit(&mut self, bearer: RadioBearer) {
         while self.bearers[bearer.0].has_ue {
             let state = &mut self.bearers[bearer.0];

@@ -26,15 +26,21 @@ const MSISDN: [u8; 6] = [0x51, 0x55, 0x55, 0x05, 0x01, 0xf0];
 pub struct CreateSession<'a> {
     /// An emergency session may have none.
     pub imsi: Option<Imsi>,
+    /// The APN, with dots.
     pub apn: &'a str,
+    /// The RAT Type.
     pub rat: RatType,
+    /// The Sender F-TEID for Control Plane.
     pub sender: Fteid,
-    /// Its TEID is zero, except in a relocation.
+    /// The PGW's control F-TEID. Its TEID is zero, except in a relocation.
     pub pgw: Fteid,
+    /// The PDN type, and the UE's address if it has one.
     pub paa: Paa,
+    /// The Indication flags.
     pub flags: Indication,
     /// The default bearer comes first.
     pub bearers: &'a [NewBearer],
+    /// The Bearer Contexts to be removed.
     pub removed: &'a [Ebi],
 }
 
@@ -55,16 +61,21 @@ impl<'a> CreateSession<'a> {
     }
 }
 
-/// A bearer to be created. Only a relocation knows its ends.
+/// A bearer to be created. Only a relocation gives its F-TEIDs.
 #[derive(Debug, Clone, Copy)]
 pub struct NewBearer {
+    /// The EPS Bearer ID.
     pub ebi: Ebi,
+    /// The Bearer Level QoS.
     pub qos: BearerQos,
+    /// The F-TEID of the eNodeB, RNC or SGSN.
     pub access: Option<Fteid>,
+    /// The PGW's S5/S8-U F-TEID.
     pub pgw: Option<Fteid>,
 }
 
 impl NewBearer {
+    /// A bearer with the QoS of this QCI, and no F-TEID.
     pub fn new(ebi: Ebi, qci: u8) -> Self {
         Self {
             ebi,
@@ -119,11 +130,15 @@ pub fn create_session(message: &mut Builder<'_>, request: &CreateSession<'_>) {
 pub struct ModifyBearer<'a> {
     /// A new MME or SGSN names itself.
     pub sender: Option<Fteid>,
+    /// The RAT Type, if it is to be reported.
     pub rat: Option<RatType>,
     /// The cell to report, which the PGW must then hear of.
     pub cell: Option<u16>,
+    /// The Indication flags.
     pub flags: Indication,
+    /// The Bearer Contexts to be modified, each with its new access F-TEID.
     pub bearers: &'a [(Ebi, Fteid)],
+    /// The Bearer Contexts to be removed.
     pub removed: &'a [Ebi],
 }
 

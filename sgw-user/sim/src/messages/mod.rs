@@ -17,6 +17,7 @@ pub use tft::{qos_rule, remote_port, tft};
 
 /// MCC 001 and MNC 01, which are for tests.
 pub const PLMN: [u8; 3] = [0x00, 0xf1, 0x10];
+/// The APN-AMBR of every subscriber, in kbit/s.
 pub const AMBR: Ambr = Ambr {
     uplink: 100_000,
     downlink: 300_000,
@@ -46,10 +47,12 @@ pub fn find_fteid(ies: Ies<'_>, interface: InterfaceType) -> Option<Fteid> {
     fteids.find(|fteid| fteid.interface == interface)
 }
 
+/// The F-TEID of a tunnel endpoint.
 pub fn fteid(interface: InterfaceType, end: Endpoint) -> Fteid {
     Fteid::new(interface, end.teid, end.address)
 }
 
+/// The tunnel endpoint that an F-TEID names.
 pub fn endpoint(fteid: Fteid) -> Endpoint {
     Endpoint {
         address: fteid.address(),

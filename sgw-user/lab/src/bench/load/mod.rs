@@ -60,7 +60,7 @@ impl Direction {
 pub struct Flow {
     pub direction: Direction,
     pub format: FrameFormat,
-    /// The last word of each eNodeB's address.
+    /// The last four bytes of each eNodeB's address.
     pub enbs: [u32; 2],
     /// Check frames against End Markers. Every CPU then sends on every bearer.
     pub check_order: bool,
@@ -127,7 +127,7 @@ impl Generator {
         })
     }
 
-    /// Readies it for closed loops, which need links that take XDP redirects.
+    /// Prepares the generator for closed loops, which need links that take XDP redirects.
     pub fn close_loop(&mut self) -> Result<()> {
         for ((port, link), clones) in (0..).zip(&self.links).zip(["CLONE_ACCESS", "CLONE_CORE"]) {
             self.object.set_ports("PORTS", iter::once(port), link)?;

@@ -16,7 +16,7 @@ use crate::{
     check_interrupt,
 };
 
-/// How long a frame may stay away after a round before it counts as lost.
+/// How long after a round a frame may still arrive before it counts as lost.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Clone, Copy)]
@@ -149,7 +149,7 @@ pub fn measure(
     })
 }
 
-/// The rounds of one contestant.
+/// The rounds of one gateway or baseline.
 #[derive(Clone, Default)]
 struct Series {
     mpps: Vec<f64>,
@@ -160,7 +160,7 @@ impl Series {
     fn extend(&mut self, generator: &Generator, cpus: &[usize], duration: Duration) -> Result<()> {
         check_interrupt()?;
         let run = generator.saturate(cpus)?;
-        // The round before has left the caches to another.
+        // Warm up: the previous round filled the caches with another gateway's data.
         thread::sleep(duration / 4);
         let (rate, ()) = run.rate_during(|| thread::sleep(duration));
         self.mpps.push(rate / 1e6);

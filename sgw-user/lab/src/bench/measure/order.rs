@@ -14,7 +14,7 @@ use crate::bench::{
     testbed::Testbed,
 };
 
-/// So few that each always has packets on their way. All of them make handovers at once.
+/// So few bearers that each always has packets in flight. All of them make handovers at once.
 pub const BEARERS: u32 = 16;
 const RESOLVING: Duration = Duration::from_millis(200);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -85,7 +85,7 @@ impl Handovers {
     }
 }
 
-/// With `cores` CPUs saturated, and the controller on those that the first of them leaves.
+/// With `cores` CPUs saturated, and the controller on all CPUs but the first of those.
 ///
 /// With `naive`, the gateway must be set to send no End Markers. Each is then sent from a socket
 /// beside it, as soon as the response shows that the path was switched.
@@ -102,7 +102,7 @@ pub fn saturated(
     let send_marker = |ue, session: &Session| {
         let old = enb_fteid(&nodes, ue, session.generation.wrapping_sub(1));
         if let Some(socket) = &socket {
-            // One that is not sent counts as missing.
+            // An End Marker that cannot be sent counts as missing.
             let _ = socket.send_to(&gtpu::end_marker(old.teid), (old.address(), gtpu::PORT));
         }
     };

@@ -35,7 +35,7 @@ use crate::{Netns, check_interrupt};
 /// The addresses of the nodes around a gateway.
 #[derive(Debug, Clone)]
 pub struct Nodes {
-    /// The gateway's own.
+    /// The gateway's S11 address.
     pub s11: IpAddr,
     pub mme: IpAddr,
     pub pgw: IpAddr,
@@ -58,7 +58,7 @@ pub struct Session {
     pub uplink: Teid,
     pub downlink: Teid,
     pub address: Option<Ipv4Addr>,
-    /// How many handovers it has made, modulo 256.
+    /// How many handovers the UE has made, modulo 256.
     pub generation: u8,
     busy: bool,
 }
@@ -68,7 +68,7 @@ pub struct Peers {
     pub sessions: Vec<Session>,
     /// The gateway's S1-U and S5-U addresses, once it has named them.
     pub user_plane: [Option<IpAddr>; 2],
-    /// The MME's comes first.
+    /// The MME's socket comes first.
     sockets: Vec<(Protocol, Socket)>,
     inbox: Option<Inbox>,
     attaching: HashMap<Imsi, u32>,

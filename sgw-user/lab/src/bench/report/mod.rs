@@ -22,24 +22,40 @@ use super::{
     testbed::OWN_NAME,
 };
 
+/// The results of a run. The field names are those of `--json`.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Report {
+    /// The version of `sgw`.
     pub version: String,
+    /// Whether the binary was built without optimisation.
     pub debug_build: bool,
+    /// The kernel's release.
     pub kernel: String,
+    /// The CPU's model.
     pub cpu: String,
+    /// How many CPUs the benchmark could use.
     pub cores: usize,
+    /// The kind of links that the traffic crossed.
     pub links: String,
-    /// That of the gateway, unless it is a remote one.
+    /// The gateway's XDP mode, unless the gateway is remote.
     pub xdp_mode: Option<String>,
+    /// How often each measurement was repeated.
     pub rounds: u32,
+    /// The length of one round.
     pub round_seconds: f64,
+    /// Packet rates in a closed loop.
     pub forwarding: Vec<Forwarding>,
+    /// The highest rates without loss, for a remote gateway.
     pub throughput: Vec<Throughput>,
+    /// Attaches and handovers without traffic.
     pub signalling: Vec<Signalling>,
+    /// Loss and End Marker order in handovers under load.
     pub handovers_under_load: Vec<Order>,
+    /// The time to recover from `kill -9`.
     pub restart: Option<Restart>,
+    /// Memory over a long run.
     pub churn: Option<Churn>,
+    /// What was left out or went wrong, in words.
     pub notes: Vec<String>,
 }
 
@@ -68,7 +84,7 @@ impl Report {
         }
     }
 
-    /// Fails if this gateway broke a promise. No speed is one.
+    /// Fails if this gateway lost, reordered or leaked something. Being slow is no failure.
     pub fn check(&self) -> Result<()> {
         let rates = self.forwarding.iter().flat_map(|case| &case.gateways);
         let mut rates = rates.filter(|result| result.gateway == OWN_NAME);
