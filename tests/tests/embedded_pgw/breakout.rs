@@ -146,7 +146,7 @@ fn the_systems_ping_loses_nothing_to_handovers_and_restarts() -> Result<()> {
         .next()
         .unwrap()
         .parse()?;
-    // It goes on sending until it has 300 replies, so a few may be on their way when it ends.
+    // `ping` goes on sending until it has 300 replies, so a few may be on their way when it ends.
     assert!(text.contains(" 300 received") && sent < 320, "{text}");
     transfer.close()?;
 

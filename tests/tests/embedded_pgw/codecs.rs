@@ -1,4 +1,4 @@
-//! The codecs of the anchors, on input that the lab's nodes never send.
+//! The codecs of local breakout and PMIP, on input that the lab's nodes never send.
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use sgw::{

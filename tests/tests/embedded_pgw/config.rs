@@ -1,4 +1,4 @@
-//! What `sgw check-config` says of the anchors' sections.
+//! What `sgw check-config` says of the `[breakout]` and `[pmip]` sections.
 
 use std::{fs, process::Command};
 

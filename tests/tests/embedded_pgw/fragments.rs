@@ -70,7 +70,7 @@ fn only_a_first_fragment_matches_a_port_on_either_path() -> Result<()> {
     }
 
     let slow_packets = || lab.sgw.counter("/datapath/slow_packets");
-    // The short ones go first, so that none has to keep behind a long one.
+    // Short fragments go first, or they would follow a long one through the slow path.
     for (length, slow) in [(SHORT, 0), (LONG, 1)] {
         for v6 in [false, true] {
             for (offset, bearer) in [(0, video), (200, Ue::FIRST)] {

@@ -5,7 +5,7 @@ mod codecs;
 mod config;
 mod fragments;
 mod pmip;
-mod readings;
+mod tshark;
 
 use std::sync::mpsc;
 

@@ -151,7 +151,7 @@ fn configured_rules_bind_ipv6_in_order_of_precedence_and_page_for_their_bearer()
             "[[pmip.rule]]\nname = \"{name}\"\nprecedence = {precedence}\nqci = {qci}\npriority = {qci}\nflows = \"permit out udp from fd00:3::/64 {ports} to any\"\n"
         )
     };
-    // The wide rule covers the narrow one's port too, and must lose it.
+    // The wide rule covers the narrow one's port too, and the narrow one must win there.
     let config = rule("narrow", 10, 5, "61105") + &rule("wide", 20, 6, "61101-61110");
     let (mut lab, lma) = prepare(Setup::default().config(&config))?;
     lab.sgw.start()?;
@@ -219,7 +219,7 @@ fn full_sized_packets_cross_gre_in_fragments() -> Result<()> {
             wait_for("the downlink", || Ok(arrivals.try_recv().ok()))?,
             downlink
         );
-        // The numbered uplink keeps behind the large packet.
+        // The numbered uplink follows the large packet through the slow path.
         run_traffic(&lab, &lma, &ue)?;
         lab.check()?;
         let capture = Tshark::of(&capture.frames()?);

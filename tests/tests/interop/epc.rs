@@ -20,7 +20,7 @@ const MME: IpAddr = loopback(2);
 const SGW_C: IpAddr = loopback(3);
 const SMF: IpAddr = loopback(4);
 const UPF: IpAddr = loopback(7);
-/// The eNodeBs of its tests share their addresses with the MME and with the gateway.
+/// The eNodeBs of Open5GS's tests share their addresses with the MME and with the gateway.
 const ENBS: [IpAddr; 2] = [MME, SGW_C];
 /// The control TEID that the MME and the SMF each give the UE.
 pub const CONTROL: Teid = Teid(1);
@@ -81,7 +81,7 @@ impl Epc {
         Self::start_with("")
     }
 
-    /// With more words for `sgw run`.
+    /// Starts the gateway with these extra flags.
     pub fn start_with(more: &str) -> Result<Self> {
         require_root();
         let (netns, faults) = (Netns::new()?, Faults::default());
@@ -119,7 +119,7 @@ impl Epc {
         })?;
         let response = asked.wait()?.accepted()?;
 
-        // Its MME fails the attach without any of these.
+        // Open5GS's MME fails the attach without any of these.
         let bearer = first_bearer(&response)?;
         at(response.ies(), 1, If::S5C_PGW)?;
         at(bearer, 2, If::S5U_PGW)?;
@@ -143,7 +143,7 @@ impl Epc {
         })?;
         let request = self.smf.expect(Kind::MODIFY_BEARER_REQUEST)?;
         self.smf.respond(&request, CONTROL, |out| {
-            // Its bearers have no Cause of their own.
+            // Open5GS's SMF gives the bearers no Cause of their own.
             messages::bearer_list(out.put(0, Cause::REQUEST_ACCEPTED), 0, &[DEFAULT]);
         })?;
         Session::of(&request, &asked.wait()?.accepted()?, 1)
@@ -225,7 +225,7 @@ impl Epc {
         Ok((asked, self.mme.expect(Kind::CREATE_BEARER_REQUEST)?))
     }
 
-    /// Accepts it at the first eNodeB, and gives the gateway's uplink end.
+    /// Accepts the voice bearer at the first eNodeB, and returns the gateway's uplink end.
     pub fn accept_voice(&self, session: &Session, request: &Received) -> Result<Endpoint> {
         let uplink = at(first_bearer(request)?, 0, If::S1U_SGW)?;
         let (access, gateway) = (
@@ -240,7 +240,7 @@ impl Epc {
 }
 
 impl Session {
-    /// From our request to the SMF, with its S5-U F-TEID at `instance`, and our answer to the MME.
+    /// Reads the gateway's F-TEIDs from its request to the SMF and its response to the MME.
     fn of(request: &Received, response: &Received, instance: u8) -> Result<Self> {
         Ok(Self {
             s11: at(response.ies(), 0, If::S11_S4_SGW)?,

@@ -46,7 +46,7 @@ fn create_bearer_has_no_charging_id_and_crosses_modify_bearer() -> Result<()> {
     epc.enbs[0].reaches(uplink, &epc.upf, upf(VOICE).teid)
 }
 
-/// Its MME detaches the UE on any other cause than 16.
+/// Open5GS's MME detaches the UE on any other cause than 16.
 #[test]
 fn a_report_is_accepted_in_full_though_a_bearer_goes_meanwhile() -> Result<()> {
     let epc = Epc::start()?;

@@ -1,4 +1,4 @@
-//! The promise: under full load a handover loses no packet, and none follows its End Marker.
+//! Under full load a handover loses no packet, and none follows its End Marker.
 
 use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},

@@ -83,7 +83,7 @@ fn another_xdp_program_is_never_displaced(theirs: XdpMode) -> Result<()> {
     Ok(())
 }
 
-/// These are attached through netlink, where the kernel would let them be replaced.
+/// These programs are attached through netlink, so the kernel would let a start replace them.
 fn another_gateways_programs_are_never_displaced(mode: XdpMode) -> Result<()> {
     let mut site = Site::new(mode)?;
     let (pgw, enb) = (site.core.v4(2)?, site.access.v4(2)?);

@@ -179,7 +179,7 @@ fn an_error_indication_for_a_path_that_was_left_changes_nothing(mode: XdpMode) -
     let (nodes, pgw) = (local_core(&site)?, site.core.v4(2)?);
     let (first, second) = (site.access.v4(2)?, site.access.v4(3)?);
     let (session, _, mut down) = nodes.attach(&site.gateway, 9, (&first, &pgw))?;
-    // There and back again. The first eNodeB then has the bearer under another TEID.
+    // A handover to the second eNodeB and back. The first then has the bearer under another TEID.
     let mut left = Vec::new();
     for to in [&second, &first] {
         let old = down;
@@ -192,7 +192,7 @@ fn an_error_indication_for_a_path_that_was_left_changes_nothing(mode: XdpMode) -
         ..down
     };
     left.into_iter().chain([impostor]).try_for_each(disown)?;
-    // The answer to this follows whatever the gateway made of them.
+    // The response to this request comes after anything that the Error Indications caused.
     nodes.mme.echo(session.control.address)?;
     down.wait_for_path(Path::Xdp)?;
     assert_eq!(nodes.mme.unexpected(), []);

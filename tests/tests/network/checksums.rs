@@ -35,7 +35,7 @@ fn a_checksum_stays_valid_and_is_never_zero(mode: XdpMode) -> Result<()> {
     Site::new(mode)?.for_each_family(|relay| {
         assert_valid(&relay.carry_sizes(Path::Xdp, &SIZES)?);
         // With its own checksum as payload, the packet that leaves sums to zero, which is sent as
-        // all ones (RFC 768). Its neighbours try the carries.
+        // all ones (RFC 768). The values next to it test the carries.
         let with = |word: u16| {
             relay
                 .from
@@ -125,7 +125,7 @@ fn takes_a_containers_segmented_datagrams_apart(mode: XdpMode) -> Result<()> {
         for datagram in &sent {
             relay.expect(datagram)?;
         }
-        // Generic XDP sees the train before the kernel cuts it up.
+        // Generic XDP sees a GSO packet before the kernel segments it.
         let path = if mode == XdpMode::Native {
             Path::Xdp
         } else {

@@ -11,7 +11,7 @@ use sgw_tests::rig::{Commands, Peer, Relay};
 pub const SIGNALLING: &str = "--s11 127.0.0.1 --s5c 127.0.0.1";
 pub const USER_PLANE: &str = "--s1u 10.1.0.1 --s1u fd01::1 --s5u 10.2.0.1 --s5u fd02::1";
 
-/// A link of the gateway's, with the networks `10.N.0.0/24` and `fd0N::/64`. It is host 1 on both.
+/// A link of the gateway's, with the networks `10.N.0.0/24` and `fd0N::/64`. The gateway is host 1.
 pub struct Segment {
     /// The gateway's end.
     pub near: Link,
@@ -38,7 +38,7 @@ impl Segment {
         Ok(segment)
     }
 
-    /// Moves the gateway's end up to a device that stands on it.
+    /// Moves the gateway's end to a device stacked on the link, such as a VLAN.
     pub fn stack(&mut self, upper: &str) -> Result<()> {
         self.near = Link::open(&self.near.netns, upper)?;
         self.near.set_up(true)?;

@@ -45,7 +45,7 @@ fn one_interface_and_one_address_serve_both_sides(mode: XdpMode) -> Result<()> {
 fn reaches_peers_behind_a_router(mode: XdpMode) -> Result<()> {
     let site = Site::new(mode)?;
     let (_routers, pgw) = (site.access.both()?, site.core.v4(2)?);
-    // Nobody answers for the eNodeBs themselves.
+    // No host answers ARP for the eNodeBs' own addresses.
     site.access
         .far
         .netns
@@ -134,7 +134,7 @@ fn fails_over_when_a_link_goes_down_and_returns(mode: XdpMode) -> Result<()> {
     let host = &site.gateway.netns;
     host.ip("route add 10.9.0.0/24 via 10.3.0.2 metric 20")?;
     let relay = Relay::warm(&site.gateway, pgw, first)?;
-    // The kernel removes the link's IPv4 routes without a word on netlink.
+    // The kernel removes the link's IPv4 routes without a netlink event.
     site.access.near.set_up(false)?;
     Relay {
         to: second,

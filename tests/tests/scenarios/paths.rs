@@ -168,7 +168,7 @@ fn a_silent_pgw_is_asked_n3_times_more_and_then_reported() -> Result<()> {
             0,
             "a late answer revives nothing"
         );
-        // The gateway may clear up what the late answer made.
+        // The gateway may delete the session that the late response created at the PGW.
         lab.pgw.peer.take(TIMEOUT / 100, |late| {
             late.kind() == MessageType::DELETE_SESSION_REQUEST
         })?;

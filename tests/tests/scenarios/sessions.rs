@@ -25,11 +25,11 @@ use crate::wire::{
 const CREATE: MessageType = MessageType::CREATE_SESSION_REQUEST;
 const DELETE: MessageType = MessageType::DELETE_SESSION_REQUEST;
 
-/// Asks for a DNS server, and names one.
+/// PCOs: one that asks for a DNS server, and one that names it.
 const PCO_UP: (IeType, &[u8]) = (IeType::PCO, &[0x80, 0, 0x0d, 0]);
 const PCO_DOWN: (IeType, &[u8]) = (IeType::PCO, &[0x80, 0, 0x0d, 4, 192, 0, 2, 53]);
 
-/// Has the PGW accept the next Create Session Request for these bearers, in words of our choice.
+/// Has the PGW accept the next Create Session Request for these bearers, with IEs of the test's choice.
 fn accept_by_hand(
     lab: &Lab,
     cause: Cause,

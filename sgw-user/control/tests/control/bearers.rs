@@ -237,21 +237,25 @@ fn a_failure_indication_gets_its_mandatory_ies() {
 }
 
 /// Create Session with these flags, which the PGW answers with a Create Bearer Request behind.
-fn begin_with_rider(rig: &mut Rig, flags: &[Flag]) -> (Pdn, Packet, Packet) {
+fn begin_with_piggybacked(rig: &mut Rig, flags: &[Flag]) -> (Pdn, Packet, Packet) {
     let mut pdn = Pdn::of(1);
     let (request, relayed) = rig.begin(&mut pdn, |out| {
         Pdn::of(1).create(out, |request| request.flags = Indication::of(flags))
     });
     assert_eq!(relayed.message().indication(), Indication::of(flags));
-    let rider = rig.propose(pdn, 6, 1);
-    rig.deliver(&relayed.response(|out| pdn.created(out)).with_rider(&rider));
-    (pdn, request, rider)
+    let piggybacked = rig.propose(pdn, 6, 1);
+    rig.deliver(
+        &relayed
+            .response(|out| pdn.created(out))
+            .with_piggybacked(&piggybacked),
+    );
+    (pdn, request, piggybacked)
 }
 
 #[test]
 fn piggybacking_works_in_both_directions() {
     let mut rig = Rig::new();
-    let (mut pdn, request, rider) = begin_with_rider(&mut rig, &[Flag::PS, Flag::HI]);
+    let (mut pdn, request, piggybacked) = begin_with_piggybacked(&mut rig, &[Flag::PS, Flag::HI]);
     let answer = rig.answer_to(&request);
     rig.assert_silent();
     rig.deliver(&request);
@@ -271,8 +275,8 @@ fn piggybacking_works_in_both_directions() {
             },
         );
     });
-    rig.deliver(&bearer_created(&answer.rider().unwrap(), pdn, 6).with_rider(&switch));
-    let to_pgw = rig.answer_to(&rider).rider().unwrap();
+    rig.deliver(&bearer_created(&answer.piggybacked().unwrap(), pdn, 6).with_piggybacked(&switch));
+    let to_pgw = rig.answer_to(&piggybacked).piggybacked().unwrap();
     assert_eq!(to_pgw.header().kind, Type::MODIFY_BEARER_REQUEST);
     rig.reply(&to_pgw, cause(ACCEPTED));
     assert_eq!(rig.answer_to(&switch).cause(), ACCEPTED);
@@ -283,22 +287,26 @@ fn piggybacking_works_in_both_directions() {
 #[test]
 fn an_mme_without_piggybacking_gets_the_two_apart() {
     let mut rig = Rig::new();
-    let (_, request, _) = begin_with_rider(&mut rig, &[]);
-    assert_eq!(rig.answer_to(&request).rider(), None);
+    let (_, request, _) = begin_with_piggybacked(&mut rig, &[]);
+    assert_eq!(rig.answer_to(&request).piggybacked(), None);
     rig.expect(MME, Type::CREATE_BEARER_REQUEST);
 }
 
 #[test]
-fn a_rider_that_is_cut_short_does_not_harm_its_carrier() {
+fn a_piggybacked_message_that_is_cut_short_does_not_harm_the_first() {
     let (mut rig, mut pdn) = (Rig::new(), Pdn::of(1));
     let (request, relayed) = rig.begin(&mut pdn, |out| Pdn::of(1).create(out, |_| ()));
-    let mut rider = rig.propose(pdn, 6, 1);
-    rider.bytes.pop();
-    rig.deliver(&relayed.response(|out| pdn.created(out)).with_rider(&rider));
+    let mut piggybacked = rig.propose(pdn, 6, 1);
+    piggybacked.bytes.pop();
+    rig.deliver(
+        &relayed
+            .response(|out| pdn.created(out))
+            .with_piggybacked(&piggybacked),
+    );
     assert_eq!(
         (
             rig.answer_to(&request).cause(),
-            rig.answer_to(&rider).cause()
+            rig.answer_to(&piggybacked).cause()
         ),
         (ACCEPTED, Cause::INVALID_OVERALL_LENGTH)
     );

@@ -104,10 +104,10 @@ proptest! {
 
     #[test]
     fn a_piggybacked_message_comes_off_whole(first in headers(), second in headers(), trees in trees()) {
-        let [mut datagram, rider] = [first, second].map(|header| build(header, |out| write(out, &trees)));
-        piggyback(&mut datagram, &rider);
+        let [mut datagram, piggybacked] = [first, second].map(|header| build(header, |out| write(out, &trees)));
+        piggyback(&mut datagram, &piggybacked);
         let message = Message::parse(&datagram).unwrap();
-        prop_assert_eq!((read(message.ies), message.piggybacked()), (trees, Some(&rider[..])));
+        prop_assert_eq!((read(message.ies), message.piggybacked()), (trees, Some(&piggybacked[..])));
     }
 
     #[test]

@@ -87,13 +87,13 @@ impl Packet {
     }
 
     /// Piggybacks `second` on this message.
-    pub fn with_rider(mut self, second: &Self) -> Self {
+    pub fn with_piggybacked(mut self, second: &Self) -> Self {
         piggyback(&mut self.bytes, &second.bytes);
         self
     }
 
     /// The piggybacked message.
-    pub fn rider(&self) -> Option<Self> {
+    pub fn piggybacked(&self) -> Option<Self> {
         self.message().piggybacked().map(|bytes| Self {
             bytes: bytes.to_vec(),
             ..self.clone()

@@ -8,7 +8,7 @@ pub const MAX_DATAGRAM: usize = 65_507;
 
 #[derive(Debug, Arbitrary)]
 pub struct Damage {
-    /// Which IE, counted round the list.
+    /// The index of the IE, modulo their number.
     at: u8,
     /// Which IE inside it, if it is a group.
     inside: Option<u8>,

@@ -21,7 +21,7 @@ use crate::{
     messages::{AccessRequest, Answer, CoreNode, Ebis, Flags, PgwRequest, pgw_address},
 };
 
-/// Each `u8` that names a session, a tunnel or a message counts round the list of them.
+/// Each `u8` that names a session, a tunnel or a message is an index modulo their number.
 #[derive(Debug, Arbitrary)]
 pub enum Step {
     /// For one choice of session in four, the header has no TEID.
@@ -30,7 +30,7 @@ pub enum Step {
     Prompt(Option<Answer>),
     Pgw(PgwRequest, u8, Ebis),
     Answer(u8, Answer),
-    /// A PGW meets a command with a request that has its sequence number.
+    /// A PGW answers a command with the request that it triggers.
     Trigger(u8, PgwRequest, u8, Ebis),
     /// The next message is damaged.
     Damage(Damage),
@@ -44,11 +44,13 @@ pub enum Step {
     },
     /// A packet for a tunnel that buffers, or an Error Indication for one that forwards.
     UserPlane(u8),
+    /// The S1-U path to a tunnel's peer fails, or recovers.
+    Path(u8, bool),
     /// A message of the LMA or the PCRF, perhaps with one octet changed.
     Embedded(EmbeddedInput, Option<(u8, u8)>),
     Wait(u8),
     Restart,
-    /// One octet of a stored record gives way to none or more.
+    /// A start from records in which one octet is replaced by any number of others.
     DamagedStart {
         record: u8,
         at: u8,
@@ -132,6 +134,7 @@ impl Peers {
                 self.send(host([10, 11, 12, 20, 21][usize::from(peer % 5)]), bytes);
             }
             Step::UserPlane(tunnel) => _ = self.user_plane(tunnel),
+            Step::Path(tunnel, has_failed) => _ = self.path(tunnel, has_failed),
             Step::Wait(time) => self.rig.wait(Duration::from_millis(u64::from(time).pow(2))),
             Step::Embedded(input, damage) => _ = self.embedded_input(input, damage),
             Step::DamagedStart { record, at, octets } => {
@@ -222,10 +225,21 @@ impl Peers {
         let local = self.tunnel(choice);
         let event = match self.rig.tunnels.get(&local)?.action {
             Action::Forward { to, .. } => Event::ErrorIndication { local, remote: to },
-            Action::Buffer { .. } | Action::Discard => Event::Buffered(local),
+            Action::Buffer { .. } | Action::Discard => Event::Buffered(local.into()),
             _ => Event::RouterSolicitation(local),
         };
         self.rig.event(event);
+        Some(())
+    }
+
+    fn path(&mut self, choice: u8, has_failed: bool) -> Option<()> {
+        let Action::Forward { to, .. } = self.rig.action(self.tunnel(choice))? else {
+            return None;
+        };
+        self.rig.event(match has_failed {
+            true => Event::PathFailed(to.address),
+            false => Event::PathRecovered(to.address),
+        });
         Some(())
     }
 

@@ -154,7 +154,10 @@ impl World {
             }
         }
         while let Some(packet) = self.rig.sent.pop_front() {
-            for message in [Some(packet.clone()), packet.rider()].into_iter().flatten() {
+            for message in [Some(packet.clone()), packet.piggybacked()]
+                .into_iter()
+                .flatten()
+            {
                 self.ledger.note(&message, self.rig.now);
                 if !self.chance(8) {
                     self.respond(&message);

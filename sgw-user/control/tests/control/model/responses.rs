@@ -79,7 +79,7 @@ impl World {
             }
         });
         let s5 = request.get::<Fteid>(0).expect("a Sender F-TEID").teid;
-        let rider = self.rig.propose(
+        let piggybacked = self.rig.propose(
             Pdn {
                 s5,
                 ..Pdn::of(1).another(bearers[0].0.0, pgw)
@@ -88,7 +88,7 @@ impl World {
             1,
         );
         if self.chance(25) {
-            response.with_rider(&rider)
+            response.with_piggybacked(&piggybacked)
         } else {
             response
         }
