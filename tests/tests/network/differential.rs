@@ -28,10 +28,20 @@ fn bytes(random: &mut StdRng, longest: usize) -> Vec<u8> {
         .collect()
 }
 
+/// A type that a relay accepts. Few are of those that it leaves out, since XDP removes only
+/// neighbouring ones.
+fn extension_type(random: &mut StdRng) -> u8 {
+    match random.random_range(0..8) {
+        0 => random.random_range(0x41..=0x7f),
+        1..4 => random.random_range(1..=0x40),
+        _ => random.random_range(0x80..=0xc0),
+    }
+}
+
 fn valid_message(random: &mut StdRng, teid: Teid) -> Vec<u8> {
     let headers = *[0, 0, 0, 1, 1, 2, 4, 12].choose(random).unwrap_or(&0);
     let chain: Vec<_> = (0..headers)
-        .map(|_| (random.random_range(1..=0xc0), bytes(random, 12)))
+        .map(|_| (extension_type(random), bytes(random, 12)))
         .collect();
     let chain: Vec<_> = chain
         .iter()
