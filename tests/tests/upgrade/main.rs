@@ -1,0 +1,54 @@
+//! What must keep working from one release to the next: stored state, the takeover of a running
+//! gateway, and the names that scripts and Prometheus read.
+
+mod damage;
+mod fixture;
+mod journal;
+mod live;
+mod peers;
+mod recorder;
+mod replay;
+
+use std::{
+    env,
+    path::{Path, PathBuf},
+};
+
+use serde_json::Value;
+
+/// A build of the last release.
+fn released_binary() -> PathBuf {
+    let path = env::var_os("SGW_RELEASED_BIN").expect(
+        "this test needs a build of the last release: run `cargo xtask test`, which makes one, or \
+         set SGW_RELEASED_BIN",
+    );
+    let path = Path::new(&path).canonicalize();
+    path.expect("SGW_RELEASED_BIN names no file")
+}
+
+/// Whether `new` has every field of `old` with the same value. It may have further fields.
+fn extends(new: &Value, old: &Value) -> bool {
+    match (new, old) {
+        (Value::Object(new), Value::Object(old)) => old
+            .iter()
+            .all(|(name, old)| new.get(name).is_some_and(|new| extends(new, old))),
+        (Value::Array(new), Value::Array(old)) => {
+            new.len() == old.len() && new.iter().zip(old).all(|(new, old)| extends(new, old))
+        }
+        _ => new == old,
+    }
+}
+
+/// Fails unless the two lists have the same items in any order, apart from further fields in `new`.
+#[track_caller]
+fn assert_same_items(what: &str, new: &[Value], old: &[Value]) {
+    let is_kept = |old: &&Value| new.iter().any(|new| extends(new, old));
+    let is_known = |new: &&Value| old.iter().any(|old| extends(new, old));
+    let text = |item: &Value| format!("\n  {item}");
+    let lost: String = old.iter().filter(|old| !is_kept(old)).map(text).collect();
+    let extra: String = new.iter().filter(|new| !is_known(new)).map(text).collect();
+    assert!(
+        lost.is_empty() && new.len() == old.len(),
+        "the {what} differ.\nOnly in the release:{lost}\nOnly now:{extra}"
+    );
+}
