@@ -2,6 +2,7 @@
 
 mod apt;
 mod package;
+mod released;
 mod setup;
 mod shell;
 mod test;

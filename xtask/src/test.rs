@@ -1,6 +1,7 @@
 //! `cargo xtask test`: formatting, lints, and then the tests, which alone run as root.
 
 use std::{
+    env,
     path::{Path, PathBuf},
     process::Command,
 };
@@ -9,7 +10,7 @@ use anyhow::{Context, Result};
 
 use crate::{
     apt::{self, Tool},
-    setup,
+    released, setup,
     shell::{self, Run, cargo, say},
     vm,
 };
@@ -18,8 +19,10 @@ use crate::{
 const FUZZ: &str = "tests/fuzz/Cargo.toml";
 
 /// What the tests run, besides the gateway.
-const TOOLS: [Tool; 4] = [
+const TOOLS: [Tool; 5] = [
     setup::IP,
+    // Its library sets the clock of a gateway that starts from a recorded state.
+    Tool::new("faketime", "faketime"),
     Tool::new("nft", "nftables"),
     Tool::new("ping", "iputils-ping"),
     Tool::new("tshark", "tshark"),
@@ -55,6 +58,10 @@ pub fn run(args: &Args) -> Result<()> {
         lint()?;
     }
     paths.push(("SGW_BIN", crate::build_release()?));
+    paths.push((released::VARIABLE, released::binary()?));
+    // Passed on by name, since sudo clears the environment.
+    const RECORD: &str = "SGW_RECORD_FIXTURES";
+    paths.extend(env::var_os(RECORD).map(|dir| (RECORD, dir.into())));
 
     say("Testing, as root: the tests make network namespaces and load XDP programs");
     cargo_test("--workspace", &paths)?
@@ -97,7 +104,15 @@ fn lint() -> Result<()> {
     say("Running clippy");
     // sgw-ebpf builds for the host too, so this covers the XDP programs.
     cargo("clippy --locked --workspace --all-targets --test vm -- -D warnings").run()?;
+    find_unused_dependencies()?;
     lint_fuzz_targets()
+}
+
+/// rustc's lint judges one target at a time, so it runs only on those that must use every entry of
+/// `[dependencies]`: the libraries, and xtask.
+fn find_unused_dependencies() -> Result<()> {
+    say("Looking for unused dependencies");
+    cargo("clippy --locked --workspace --lib --bin xtask -- -D unused_crate_dependencies").run()
 }
 
 fn lint_fuzz_targets() -> Result<()> {

@@ -92,7 +92,13 @@ impl Inputs {
         let (queue, events) = mpsc::channel(tunnels + QUEUED_PEER_EVENTS);
         let on_event = move |event| {
             let waiting = queue.max_capacity() - queue.capacity();
-            if matches!(event, Event::Buffered(_)) || waiting < QUEUED_PEER_EVENTS {
+            let may_be_dropped = matches!(
+                event,
+                Event::ErrorIndication { .. }
+                    | Event::LateErrorIndication { .. }
+                    | Event::RouterSolicitation(_)
+            );
+            if !may_be_dropped || waiting < QUEUED_PEER_EVENTS {
                 let _ = queue.try_send(event);
             } else {
                 warn!(?event, "dropped an event: signalling is behind");

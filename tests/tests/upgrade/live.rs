@@ -138,9 +138,7 @@ fn falsify_layout(lab: &Lab) -> Result<()> {
     let link = lab.sgw.netns.ip("link show access")?;
     let mut words = link.split_whitespace().skip_while(|&word| word != "id");
     let id: u32 = words.nth(1).context("no XDP program")?.parse()?;
-    let program = loaded_programs()
-        .flatten()
-        .find(|it| it.id() == id);
+    let program = loaded_programs().flatten().find(|it| it.id() == id);
     let mut maps = program
         .context("no such program")?
         .map_ids()?

@@ -44,7 +44,7 @@ pub fn start_back_then(peers: &mut Peers, fixture: &Fixture) -> Result<()> {
     peers.start(&fixture.recording.settings, &environment)?;
     ensure!(
         !peers.sgw.log().contains("LD_PRELOAD"),
-        "libfaketime is missing: install that package, or run `cargo xtask test`"
+        "libfaketime is missing: install the package faketime, or run `cargo xtask test`"
     );
     Ok(())
 }

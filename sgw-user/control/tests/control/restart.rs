@@ -1,5 +1,7 @@
 //! The controller's own restart, from its records.
 
+use std::collections::BTreeSet;
+
 use sgw_control::RestoreError;
 
 use crate::{forwarding::forward, prelude::*};
@@ -119,4 +121,90 @@ fn an_export_in_slices_rebuilds_the_store() {
         before.pop_first().map(|record| record.0)
     );
     assert_eq!(rig.store, before);
+}
+
+/// 300 sessions whose MME has restarted, of which the PGW has been told of only the first few.
+fn with_queued_clean_ups() -> (Rig, BTreeSet<Teid>) {
+    let mut rig = Rig::new();
+    (1..=300).for_each(|subscriber| _ = rig.create(Pdn::of(subscriber)));
+    let at_pgw = rig.sessions().into_iter().flat_map(|session| session.pgw);
+    let at_pgw = at_pgw.map(|endpoint| endpoint.teid).collect();
+    crate::peers::echo(&mut rig, MME, 1);
+    crate::peers::echo(&mut rig, MME, 2);
+    rig.wait(Duration::ZERO);
+    assert!(rig.sessions().is_empty() && rig.sent.len() == 64);
+    rig.sent.clear();
+    (rig, at_pgw)
+}
+
+#[test]
+fn queued_clean_ups_survive_restarts_a_compaction_and_a_long_outage() {
+    let (mut rig, mut at_pgw) = with_queued_clean_ups();
+    assert_eq!(at_pgw.len(), 300);
+    while !at_pgw.is_empty() {
+        rig.store.clear();
+        let mut cursor = Some(0);
+        while let Some(from) = cursor {
+            cursor = rig.sgw.export(from, 50);
+            rig.settle();
+        }
+        rig.sent.clear();
+        rig.now += Duration::from_secs(3600);
+        rig.restart();
+        rig.wait(Duration::ZERO);
+        assert_eq!(rig.sent.len(), at_pgw.len().min(64));
+        for _ in 0..50 {
+            let request = rig.expect(PGW, Type::DELETE_SESSION_REQUEST);
+            assert!(at_pgw.remove(&request.header().teid), "it came twice");
+            rig.reply(&request, |out| _ = out.put(0, ACCEPTED));
+            rig.wait(Duration::ZERO);
+        }
+    }
+    rig.assert_silent();
+    rig.assert_empty();
+}
+
+#[test]
+fn queued_clean_ups_to_a_silent_peer_are_erased() {
+    let (mut rig, _) = with_queued_clean_ups();
+    rig.restart();
+    rig.wait(2 * GIVING_UP);
+    rig.sent.clear();
+    rig.restart();
+    rig.wait(Duration::ZERO);
+    rig.assert_silent();
+    rig.assert_empty();
+}
+
+#[test]
+fn an_unreadable_batch_of_responses_costs_no_later_one() {
+    const RESPONSES: u64 = 5 << 56;
+    let mut rig = Rig::new();
+    let pdns = [1, 2, 3].map(|subscriber| rig.attach(subscriber));
+    let request = rig.delete(MME, pdns[2], &[]);
+    let response = rig.answer_to(&request);
+    rig.store.get_mut(&(RESPONSES + 1)).unwrap().push(0);
+    for _ in 0..2 {
+        rig.restart();
+        rig.deliver(&request);
+        assert_eq!(rig.answer_to(&request), response);
+    }
+}
+
+#[test]
+fn without_the_node_record_a_peers_restart_still_takes_its_sessions() {
+    const NODE: u64 = 1 << 56;
+    let mut rig = Rig::new();
+    for counter in 1..=3 {
+        crate::peers::echo(&mut rig, MME, counter);
+        rig.wait(GIVING_UP);
+        rig.sent.clear();
+        rig.attach(counter.into());
+    }
+    rig.store.get_mut(&NODE).unwrap().push(0);
+    rig.restart();
+    assert_eq!(rig.sessions().len(), 1);
+    crate::peers::echo(&mut rig, MME, 4);
+    rig.wait(Duration::ZERO);
+    assert_eq!(rig.sessions(), []);
 }

@@ -83,6 +83,15 @@ fn the_records_of_every_version_migrate_to_the_golden_bytes() {
 }
 
 #[test]
+fn the_first_samples_use_every_kind_variant_and_field() {
+    let usage = |(key, bytes): (u64, Vec<u8>)| stored::usage(1, key, &bytes).unwrap();
+    let used: stored::Usage = samples(1).into_iter().flat_map(usage).collect();
+    for line in stored::layout(1).lines().filter(|line| !line.is_empty()) {
+        assert!(used.contains(line.split(' ').next().unwrap()), "{line}");
+    }
+}
+
+#[test]
 fn a_record_that_is_longer_or_shorter_is_rejected() {
     const RESPONSES: u64 = 5;
     let current = BTreeMap::from([(1, samples(1)), (RECORD_VERSION, migrated(1))]);
