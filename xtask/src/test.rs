@@ -109,10 +109,10 @@ fn lint() -> Result<()> {
 }
 
 /// rustc's lint judges one target at a time, so it runs only on those that must use every entry of
-/// `[dependencies]`: the libraries, and xtask.
+/// `[dependencies]`: the libraries, and xtask. The gateway's XDP program turns the lint on itself.
 fn find_unused_dependencies() -> Result<()> {
     say("Looking for unused dependencies");
-    cargo("clippy --locked --workspace --lib --bin xtask -- -D unused_crate_dependencies").run()
+    cargo("clippy --locked --workspace --exclude sgw-ebpf --lib --bin xtask -- -D unused_crate_dependencies").run()
 }
 
 fn lint_fuzz_targets() -> Result<()> {
