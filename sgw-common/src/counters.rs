@@ -1,34 +1,41 @@
-//! Totals. Each CPU has a row that it alone writes, and the slow path has the last.
+//! Totals. Each CPU has a row that it alone writes, and the slow path has the last row.
 
-use core::sync::atomic::AtomicU64;
+use core::{ops::Deref, sync::atomic::AtomicU64};
 
-use crate::{DropReason, SlowReason};
+use crate::{DropReason, SlowReason, TxLog};
 
+/// The start of a [`CpuState`], which is the same in every layout so far.
 #[repr(C)]
 pub struct Counters {
-    /// G-PDUs forwarded, and the bytes of their payloads.
+    /// G-PDUs that were redirected or sent. [`TxLog::refused`] has those that did not leave.
     pub packets: AtomicU64,
+    /// The bytes of the users' packets in those G-PDUs.
     pub bytes: AtomicU64,
-    /// Not zero once this CPU has carried any tunnel.
+    /// See [`Counters::has_forwarded`].
     #[deprecated = "use `has_forwarded()`"]
     pub carrier: AtomicU64,
-    /// The tag's state for a tunnel that only this CPU carries, or [`Counters::GUARDED`]. Userspace
-    /// writes it.
+    /// See [`Counters::owner_state`].
     #[deprecated = "use `owner_state()`"]
     pub alone: AtomicU64,
+    /// The gateway's own End Markers that were redirected or sent.
     pub end_markers: AtomicU64,
-    /// When this CPU's allowance of unknown TEIDs is renewed, and what is left of it.
+    /// When `allowance` is next refilled, on the monotonic clock.
     pub allowance_until: AtomicU64,
+    /// How many more packets with an unknown TEID this CPU may punt in this second.
     pub allowance: AtomicU64,
+    /// Error Indications that the slow path sent.
     pub error_indications_sent: AtomicU64,
+    /// Error Indications that the slow path received.
     pub error_indications_received: AtomicU64,
+    /// By the number of a [`DropReason`].
     pub drops: [AtomicU64; 32],
+    /// Packets punted to the slow path, by the number of a [`SlowReason`].
     pub passed_up: [AtomicU64; 23],
 }
 
 impl Counters {
-    /// No tag has this state, so it closes the common path: an inbound IPsec policy exists, and
-    /// every packet's source must be looked up.
+    /// An [`Counters::owner_state`] that no tag has, so it closes the common path: an inbound IPsec
+    /// policy exists, and every packet's source must be looked up.
     pub const GUARDED: u64 = u64::MAX;
 
     /// Not zero once this CPU has read the route of any tunnel.
@@ -44,6 +51,28 @@ impl Counters {
     #[inline(always)]
     pub const fn owner_state(&self) -> &AtomicU64 {
         &self.alone
+    }
+}
+
+/// A row of the map `SGW_COUNTERS`: all that belongs to one CPU, behind one lookup.
+#[repr(C, align(64))]
+pub struct CpuState {
+    /// Its totals.
+    pub counters: Counters,
+    /// The frames that it redirected last.
+    pub tx: TxLog,
+    /// How often an End Marker was refused, and kept for another attempt.
+    pub end_marker_retries: AtomicU64,
+    /// End Markers that were given up.
+    pub end_markers_abandoned: AtomicU64,
+}
+
+impl Deref for CpuState {
+    type Target = Counters;
+
+    #[inline(always)]
+    fn deref(&self) -> &Counters {
+        &self.counters
     }
 }
 

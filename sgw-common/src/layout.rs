@@ -18,9 +18,12 @@ macro_rules! assert_layout {
 }
 
 // What a takeover reads from the old maps.
-const _: () = assert!(LAYOUT == 1);
+const _: () = assert!(LAYOUT == 2);
 assert_layout! {
-    Meta: 294960 { identity: 0, alive_until: 32, caught_up: 40, detour_until: 48, owed: 32816 }
+    Meta: 294984 {
+        identity: 0, alive_until: 32, caught_up: 40, detour_until: 48, owed: 32816,
+        slow_path_thread: 294960, epoch_shift: 294968, restart_counter: 294976,
+    }
     PendingMarker: 16 { route: 0, teid: 8 }
     Slot: 32 { route: 0, tag: 8, packets: 16, bytes: 24 }
     Peer: 128 {
@@ -36,6 +39,11 @@ assert_layout! {
         packets: 0, bytes: 8, carrier: 16, alone: 24, end_markers: 32, allowance_until: 40,
         allowance: 48, error_indications_sent: 56, error_indications_received: 64, drops: 72,
         passed_up: 328,
+    }
+    CpuState: 1664 { counters: 0, tx: 512, end_marker_retries: 1632, end_markers_abandoned: 1640 }
+    TxLog: 1120 {
+        head: 0, seen: 8, settled: 16, queued: 24, flushing: 32, ingress: 40, search: 48,
+        next_relayed: 64, refused: 72, entries: 96,
     }
 }
 

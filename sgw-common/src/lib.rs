@@ -18,6 +18,7 @@ mod meta;
 mod peer;
 mod reason;
 mod slot;
+mod tx;
 mod udp;
 
 pub use address::{Address, fold};
@@ -25,11 +26,12 @@ pub use cell::Volatile;
 pub use classifier::{Classifier, Filter, Filters, Flow, Selector};
 pub use config::{Config, feature, side};
 pub use copy::Copied;
-pub use counters::Counters;
+pub use counters::{Counters, CpuState};
 #[allow(deprecated)]
 pub use deprecated::Owed;
-pub use meta::{Identity, LAYOUT, Meta, PendingMarker};
+pub use meta::{Identity, LAYOUT, MarkerState, Meta, PendingMarker};
 pub use peer::{Hop, Peer};
 pub use reason::{DropReason, SlowReason};
 pub use slot::{Action, Route, Slot, Tag, source_port};
+pub use tx::{TxEntry, TxKind, TxLog};
 pub use udp::{SenderPort, UdpPorts};

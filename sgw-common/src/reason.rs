@@ -1,4 +1,4 @@
-//! Why a packet was dropped, or left to the slow path. Each reason is an error, a counter and a
+//! Why a packet was dropped, or punted to the slow path. Each reason is an error, a counter and a
 //! line of the manual. Add new ones at the end: the numbers are part of the maps' layout.
 
 macro_rules! reasons {
@@ -21,6 +21,7 @@ macro_rules! reasons {
                 }
             }
 
+            /// One sentence for the operator.
             pub const fn help(self) -> &'static str {
                 match self {
                     $(Self::$variant => $help,)*
@@ -59,6 +60,8 @@ reasons! {
         ProtectedAddress, "protected_address", "Breakout uplink to one of the gateway's GTP addresses";
         UnknownUe, "unknown_ue", "Downlink for an address or GRE key that no session has";
         RewriteFailed, "rewrite_failed", "The driver left no room for the new headers, or the port has gone";
+        TxRingFull, "tx_ring_full", "The driver had no room for the frame in its transmit ring";
+        TxError, "tx_error", "The driver refused the frame: the port is down, or has no transmit queue for this CPU";
     }
 }
 

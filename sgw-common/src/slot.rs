@@ -2,14 +2,16 @@
 
 use core::sync::atomic::AtomicU64;
 
-/// All that a packet touches of its bearer: half a cache line.
+/// All that a packet touches of its tunnel: half a cache line.
 #[repr(C)]
 pub struct Slot {
     /// A [`Route`]. Only the signalling thread writes it.
     pub route: AtomicU64,
-    /// A [`Tag`]. Everybody changes it atomically.
+    /// A [`Tag`]. XDP and userspace both change it, with atomic instructions.
     pub tag: AtomicU64,
+    /// The packets forwarded, on either path.
     pub packets: AtomicU64,
+    /// The bytes of the users' packets.
     pub bytes: AtomicU64,
 }
 
@@ -19,14 +21,15 @@ pub struct Slot {
 pub enum Action {
     /// The slot is free.
     None,
-    /// The route's value is the peer's TEID.
+    /// Relay in GTP-U. The route's value is the peer's TEID.
     Forward,
-    /// The value stands for the UE.
+    /// Punt, to be buffered. The route's value is a number for the UE.
     Buffer,
+    /// Drop.
     Discard,
-    /// The value stands for the PDN connection.
+    /// Send on as plain IP. The route's value is a number for the PDN connection.
     Decapsulate,
-    /// The value is the GRE key.
+    /// Send on in GRE. The route's value is the GRE key.
     Gre,
 }
 
@@ -37,34 +40,43 @@ pub enum Action {
 pub struct Route(pub u64);
 
 impl Route {
+    /// A flag: the tunnel's packets come from the core side.
     pub const FROM_CORE: u64 = 1 << 51;
+    /// A flag: `sgw trace` wants a copy of each frame.
     pub const TRACED: u64 = 1 << 52;
     const MARKS_DSCP: u64 = 1 << 53;
 
+    /// A route without flags.
     pub const fn new(action: Action, peer: u16, value: u32) -> Self {
         Self((action as u64) << 48 | (peer as u64) << 32 | value as u64)
     }
 
+    /// The same route, marking its outer headers with this DSCP.
     pub const fn with_dscp(self, dscp: u8) -> Self {
         Self(self.0 | Self::MARKS_DSCP | (dscp as u64) << 58)
     }
 
+    /// The same route, with a flag set or cleared.
     pub const fn with(self, flag: u64, on: bool) -> Self {
         Self(if on { self.0 | flag } else { self.0 & !flag })
     }
 
+    /// Whether the flag is set.
     pub const fn has(self, flag: u64) -> bool {
         self.0 & flag != 0
     }
 
+    /// The value, whose meaning depends on the [`Action`].
     pub const fn value(self) -> u32 {
         self.0 as u32
     }
 
+    /// An index into the map of peers.
     pub const fn peer(self) -> u16 {
         (self.0 >> 32) as u16
     }
 
+    /// What the tunnel does with a packet.
     pub const fn action(self) -> Action {
         match self.0 >> 48 & 7 {
             1 => Action::Forward,
@@ -76,7 +88,7 @@ impl Route {
         }
     }
 
-    /// The peer if it forwards and does nothing else, and otherwise an index past the last peer.
+    /// The peer, if the route forwards with no DSCP or trace. Otherwise an index past the last peer.
     pub const fn plain_peer(self) -> u32 {
         ((self.0 & !Self::FROM_CORE) >> 32) as u32 ^ (Action::Forward as u32) << 16
     }
@@ -91,7 +103,7 @@ impl Route {
         self.0 & (Self::FROM_CORE - 1)
     }
 
-    /// The side that its packets come from, as a bit of [`crate::side`].
+    /// The side that the tunnel's packets come from, as a bit of [`crate::side`].
     pub const fn side(self) -> u8 {
         1 << (self.0 >> 51 & 1)
     }
@@ -108,45 +120,89 @@ impl Route {
 
 /// The whole TEID, and all that can take a packet off the common path, to be compared at once.
 ///
-/// From the lowest bit: the TEID, the carrier in 15 bits, [`Tag::HELD`], and 16 bits that count
-/// the packets on their way through the slow path.
+/// From the lowest bit:
+///
+/// | Bits | Field |
+/// |---|---|
+/// | 32 | the TEID |
+/// | 12 | the owner CPU plus one: the CPU of the latest packet, or 0 before the first |
+/// | 3 | the [epoch](Tag::epoch) in which the owner last changed, or 0 if that was long ago |
+/// | 1 | [`Tag::HELD`] |
+/// | 16 | how many packets are on their way through the slow path |
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Tag(pub u64);
 
 impl Tag {
-    /// The carrier of a tunnel that has had packets on more than one CPU. It stays so.
+    /// The fields of the owner CPU and the epoch. With all these bits set, several CPUs have the
+    /// tunnel's packets and it is not known which was last.
     pub const MULTI_CPU: u64 = 0x7fff << 32;
-    /// The slow path holds packets, and no later one may pass them.
+    /// The field of the epoch.
+    pub const MOVED: u64 = 7 << 44;
+    /// The slow path has a buffer for the tunnel, and no later packet may pass that buffer.
     pub const HELD: u64 = 1 << 47;
+    /// One packet in the field [`Tag::PUNTED`].
     pub const ONE_PUNTED: u64 = 1 << 48;
+    /// The field that counts punted packets.
     pub const PUNTED: u64 = 0xffff << 48;
+    /// A CPU's number must be below this.
+    pub const MAX_CPUS: u32 = 0xffe;
 
-    /// The carrier of a tunnel whose packets all came on this CPU.
+    /// The [`Tag::owner`] of a tunnel whose packets are on this CPU alone.
     pub const fn owned_by(cpu: u32) -> u64 {
         (cpu as u64 + 1) << 32
     }
 
+    /// The [`Tag::owner`] of a tunnel that moves to this CPU in this epoch.
+    pub const fn moved_to(cpu: u32, epoch: u64) -> u64 {
+        Self::owned_by(cpu) | epoch << 44
+    }
+
+    /// The time in three bits: from 1 to 7, and then 1 again. `shift` is
+    /// [`crate::Meta::epoch_shift`].
+    pub const fn epoch(nanoseconds: u64, shift: u64) -> u64 {
+        (nanoseconds >> (shift & 63)) % 7 + 1
+    }
+
+    /// The TEID of the tunnel that has the slot.
     pub const fn teid(self) -> u32 {
         self.0 as u32
     }
 
-    /// Zero before the first packet, then [`Tag::owned_by`] or [`Tag::MULTI_CPU`].
+    /// Zero before the first packet, then [`Tag::owned_by`], [`Tag::moved_to`] or
+    /// [`Tag::MULTI_CPU`].
     pub const fn owner(self) -> u64 {
         self.0 & Self::MULTI_CPU
     }
 
-    /// The one CPU that has carried the tunnel.
-    pub const fn cpu(self) -> Option<u32> {
-        match self.owner() {
-            0 | Self::MULTI_CPU => None,
-            owner => Some((owner >> 32) as u32 - 1),
+    /// The CPU of the latest packet, if that is known.
+    pub const fn last_cpu(self) -> Option<u32> {
+        match self.0 >> 32 & 0xfff {
+            0 | 0xfff => None,
+            owner => Some(owner as u32 - 1),
         }
     }
 
+    /// The owner CPU, unless the tag still records a move.
+    pub const fn cpu(self) -> Option<u32> {
+        match self.0 & Self::MOVED {
+            0 => self.last_cpu(),
+            _ => None,
+        }
+    }
+
+    /// Whether a CPU other than the owner may have had a packet in this `epoch` or the one before.
+    /// Since epochs wrap around, a very old move can look recent, but no recent one looks old.
+    pub const fn is_multi_cpu(self, epoch: u64) -> bool {
+        let moved = self.0 >> 44 & 7;
+        self.owner() == Self::MULTI_CPU || (moved != 0 && (epoch + 7 - moved) % 7 < 2)
+    }
+
+    /// Whether [`Tag::HELD`] is set.
     pub const fn is_held(self) -> bool {
         self.0 & Self::HELD != 0
     }
 
+    /// How many of the tunnel's packets are on their way through the slow path.
     pub const fn punted(self) -> u64 {
         self.0 >> 48
     }
@@ -156,4 +212,22 @@ impl Tag {
 /// ports, and spreads bearers over a peer's receive queues.
 pub const fn source_port(teid: u32) -> u16 {
     teid as u16 | 0xc000
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Tag;
+
+    #[test]
+    fn a_move_is_recent_for_at_least_one_epoch_and_at_most_two() {
+        let epoch = |time| Tag::epoch(time, 4);
+        for moved in 0..256 {
+            let tag = Tag(Tag::moved_to(5, epoch(moved)) | Tag::HELD | 0xffff_ffff);
+            assert_eq!((tag.last_cpu(), tag.cpu()), (Some(5), None));
+            assert!((0..=16).all(|age| tag.is_multi_cpu(epoch(moved + age))));
+            assert!((32..=96).all(|age| !tag.is_multi_cpu(epoch(moved + age))));
+            assert!(!Tag(Tag::owned_by(5)).is_multi_cpu(epoch(moved)));
+            assert!(Tag(Tag::MULTI_CPU).is_multi_cpu(epoch(moved)));
+        }
+    }
 }

@@ -18,6 +18,7 @@ use crate::{
     maps::Plain,
     net::{Exit, Link, Network, Resolution, Resolver, Watch},
     peers::{Entry, write_hop},
+    priority,
     slow::Command,
 };
 
@@ -85,6 +86,8 @@ pub struct NetlinkMonitor {
 
 impl NetlinkMonitor {
     pub fn run(mut self) {
+        // Packets wait on the slow path until this thread has seen their next hop's address.
+        priority::set_normal(-10);
         let (mut next_tick, mut ticks) = (Instant::now() + TICK, 0);
         let until = |time: Instant| time.saturating_duration_since(Instant::now());
         while self.shared.wait(self.watch.descriptors(), until(next_tick)) {
@@ -120,6 +123,7 @@ impl NetlinkMonitor {
     pub fn refresh(&mut self) -> Result<()> {
         let network = Arc::new(Network::read(&mut self.resolver.0)?);
         *lock(&self.shared.network) = Arc::clone(&network);
+        self.shared.queues.update(&self.shared);
         self.guard.update(&self.shared, &network)?;
         self.resolve_where(|_| true);
         self.refresh_exits(&network)

@@ -8,7 +8,7 @@ use std::{
     },
 };
 
-use sgw_common::{Action, Counters, DropReason, Route, Slot, SlowReason};
+use sgw_common::{Action, CpuState, DropReason, Route, Slot, SlowReason};
 use sgw_tunnel::Side;
 use sgw_wire::Teid;
 
@@ -17,6 +17,7 @@ use crate::{
     maps::{occupant, tag},
     net::Network,
     peers::Entry,
+    refusals,
 };
 
 #[derive(Clone)]
@@ -60,7 +61,7 @@ impl Inspector {
 
     pub fn stats(&self) -> Stats {
         let (maps, slow) = (&self.0.maps, self.0.maps.slow_row());
-        let xdp = |pick: &dyn Fn(&Counters) -> &AtomicU64| -> u64 {
+        let xdp = |pick: &dyn Fn(&CpuState) -> &AtomicU64| -> u64 {
             maps.xdp_rows()
                 .iter()
                 .map(|row| pick(row).load(Relaxed))
@@ -76,13 +77,17 @@ impl Inspector {
         let passed_up =
             passed_up.map(|(i, reason)| (reason.name().to_owned(), xdp(&|row| &row.passed_up[i])));
         let (buffered_packets, buffered_bytes) = lock(&self.0.slow.buffers).totals();
+        let [xdp_packets, xdp_bytes, xdp_end_markers] = self.transmitted();
+        let all = |pick: &dyn Fn(&CpuState) -> &AtomicU64| xdp(pick) + pick(slow).load(Relaxed);
         Stats {
-            xdp_packets: xdp(&|row| &row.packets),
-            xdp_bytes: xdp(&|row| &row.bytes),
+            xdp_packets,
+            xdp_bytes,
             slow_packets: slow.packets.load(Relaxed),
             slow_bytes: slow.bytes.load(Relaxed),
-            xdp_end_markers: xdp(&|row| &row.end_markers),
+            xdp_end_markers,
             slow_end_markers: slow.end_markers.load(Relaxed),
+            end_marker_retries: all(&|row| &row.end_marker_retries),
+            end_markers_abandoned: all(&|row| &row.end_markers_abandoned),
             error_indications_sent: slow.error_indications_sent.load(Relaxed),
             error_indications_received: slow.error_indications_received.load(Relaxed),
             buffered_packets,
@@ -92,7 +97,15 @@ impl Inspector {
         }
     }
 
-    /// Those that have tunnels.
+    /// What left XDP: packets, bytes and End Markers. A reading may be too low while a driver is
+    /// refusing frames, and a counter must not go down, so the highest reading stands.
+    fn transmitted(&self) -> [u64; 3] {
+        let tracepoints = self.0.queues.refusals_are_seen();
+        let read = refusals::transmitted(self.0.maps.xdp_rows(), tracepoints);
+        std::array::from_fn(|i| read[i].max(self.0.transmitted[i].fetch_max(read[i], Relaxed)))
+    }
+
+    /// The user-plane peers that have tunnels.
     pub fn peers(&self) -> Vec<PeerReport> {
         let in_use = |(index, peer): (u16, &Entry)| (peer.tunnels > 0).then_some(index);
         let indexes: Vec<_> = lock(&self.0.peers).iter().filter_map(in_use).collect();

@@ -5,6 +5,7 @@
 
 mod attach;
 mod breakout;
+mod btf;
 mod classifiers;
 mod detach;
 mod doctor;
@@ -22,6 +23,8 @@ mod observe;
 mod paths;
 mod peers;
 mod ports;
+mod priority;
+mod refusals;
 mod report;
 mod settings;
 mod slow;
@@ -56,12 +59,15 @@ pub use settings::*;
 pub use sgw_common::{DropReason, SlowReason};
 use sgw_tunnel::{Change, Event};
 use sgw_wire::Teid;
+#[doc(hidden)]
+pub use slow::fuzz;
 
 /// A running datapath. Dropping it leaves the kernel forwarding.
 pub struct Datapath {
-    // Dropped in this order: End Markers that are owed still need the slow path.
+    // Dropped in this order: pending End Markers still need the slow path and the tracepoints.
     tunnels: tunnels::Tunnels,
     threads: Threads,
+    _tracepoints: refusals::Tracepoints,
 }
 
 impl Datapath {
@@ -125,6 +131,9 @@ struct Shared {
     classifiers: Mutex<classifiers::Classifiers>,
     sockets: slow::Sockets,
     slow: slow::Mailbox,
+    queues: marker::TxQueues,
+    /// The highest reading so far of [`refusals::transmitted`].
+    transmitted: [AtomicU64; 3],
     events: Events,
     traced: OnceLock<TraceSink>,
     attachment: OnceLock<Attachment>,

@@ -14,7 +14,8 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use aya::maps::MapData;
 use memmap2::{MmapOptions, MmapRaw};
-use sgw_common::{Action, Counters, DropReason, Hop, Meta, Peer, Route, Slot, Tag};
+use nix::time::ClockId;
+use sgw_common::{Action, Counters, CpuState, DropReason, Hop, Meta, Peer, Route, Slot, Tag};
 use sgw_wire::Teid;
 
 /// An array map's entries. `T` is made of atomics and volatile cells.
@@ -55,7 +56,7 @@ pub struct Maps {
     pub slots: Mapped<Slot>,
     pub peers: Mapped<Peer>,
     /// A row for each CPU, then one for the programs before these, and one for the slow path.
-    counters: Mapped<Counters>,
+    counters: Mapped<CpuState>,
 }
 
 impl Maps {
@@ -111,29 +112,35 @@ impl Maps {
         active_hop(self.peer(route))
     }
 
-    pub fn cpus(&self) -> &[Counters] {
+    pub fn cpus(&self) -> &[CpuState] {
         &self.counters[..self.counters.len() - Self::EXTRA_ROWS]
     }
 
     /// The rows of the CPUs, and the inherited one last.
-    pub fn xdp_rows(&self) -> &[Counters] {
+    pub fn xdp_rows(&self) -> &[CpuState] {
         &self.counters[..self.counters.len() - 1]
     }
 
-    pub fn slow_row(&self) -> &Counters {
+    pub fn slow_row(&self) -> &CpuState {
         &self.counters[self.counters.len() - 1]
     }
 
     /// Opens the common path, or closes it while inbound IPsec policies exist.
     pub fn set_guarded(&self, guarded: bool) {
         for (cpu, row) in (0..).zip(self.cpus()) {
-            let is_owner = if guarded {
+            let state = if guarded {
                 Counters::GUARDED
             } else {
                 Tag::owned_by(cpu)
             };
-            row.owner_state().store(is_owner, SeqCst);
+            row.owner_state().store(state, SeqCst);
         }
+    }
+
+    /// The present [`Tag::epoch`], by the clock that XDP reads for it.
+    pub fn epoch(&self) -> u64 {
+        let now = nanoseconds(ClockId::CLOCK_MONOTONIC_COARSE);
+        Tag::epoch(now, self.meta().epoch_shift.load(SeqCst))
     }
 
     pub fn count_drops(&self, reason: DropReason, packets: u64) {
@@ -162,8 +169,11 @@ pub fn add(counter: &AtomicU64, amount: u64) {
 
 /// The clock that XDP reads, in nanoseconds.
 pub fn monotonic_now() -> u64 {
-    let now = nix::time::clock_gettime(nix::time::ClockId::CLOCK_MONOTONIC);
-    now.map_or(0, |now| std::time::Duration::from(now).as_nanos() as u64)
+    nanoseconds(ClockId::CLOCK_MONOTONIC)
+}
+
+pub fn nanoseconds(clock: ClockId) -> u64 {
+    (clock.now()).map_or(0, |now| std::time::Duration::from(now).as_nanos() as u64)
 }
 
 /// Lets aya copy a type of `sgw-common` into or out of a map.

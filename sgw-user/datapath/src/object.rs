@@ -2,18 +2,18 @@
 
 use std::net::IpAddr;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{LpmTrie, Map, MapData, lpm_trie::Key},
     programs::{ProgramFd, Xdp},
 };
 use ipnet::IpNet;
-use sgw_common::{Address, Config, feature, side};
+use sgw_common::{Address, Config, Tag, feature, side};
 use sgw_tunnel::Addresses;
 
 use crate::{
-    Settings,
+    Settings, btf,
     maps::{Maps, Plain},
 };
 
@@ -27,6 +27,8 @@ impl Object {
     pub fn load(settings: &Settings, kernel_index: u32, has_members: bool) -> Result<Self> {
         let config = Plain(config(settings, kernel_index, has_members));
         let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)? as u32;
+        ensure!(cpus <= Tag::MAX_CPUS, "{cpus} CPUs are too many");
+        let ifindex_offset = btf::kernel_offset("net_device", "ifindex").unwrap_or(0);
         let allowed = allowed(settings);
         let classifies = settings.gre || settings.breakout.is_some();
         let classifiers = if classifies {
@@ -35,9 +37,10 @@ impl Object {
             1
         };
         let object = EbpfLoader::new()
-            // The programs use no kernel types, and reading them all takes long.
+            // The programs have no CO-RE relocations, and parsing all kernel types takes long.
             .btf(None)
             .override_global("SGW_CONFIG", &config, true)
+            .override_global("SGW_IFINDEX_OFFSET", &ifindex_offset, true)
             .map_max_entries("SGW_TUNNELS", sgw_tunnel::slots(settings.max_bearers))
             .map_max_entries("SGW_COUNTERS", cpus + Maps::EXTRA_ROWS as u32)
             .map_max_entries("SGW_SCRATCH", cpus)

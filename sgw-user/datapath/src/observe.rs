@@ -1,4 +1,5 @@
-//! Reads what XDP tells of single packets: traced frames, and the log of its decisions.
+//! Reads the rings in which the BPF programs report single packets: traced frames, the log of
+//! XDP's decisions, and relayed End Markers that a driver refused.
 
 use std::{
     os::fd::AsFd,
@@ -12,29 +13,38 @@ use aya_log::EbpfLogger;
 use sgw_common::Copied;
 use sgw_wire::Teid;
 
-use crate::{Shared, TracedFrame, maps::monotonic_now, object::Object};
+use crate::{Shared, TracedFrame, maps::monotonic_now, marker::Markers, object::Object};
 
 pub struct Observer {
     shared: Arc<Shared>,
     frames: RingBuf<MapData>,
     log: EbpfLogger<Decisions>,
+    refused: RingBuf<MapData>,
+    resend: Box<dyn Fn(u64) + Send>,
 }
 
 impl Observer {
-    pub fn new(shared: Arc<Shared>, object: &mut Object) -> Result<Self> {
+    pub fn new(shared: Arc<Shared>, object: &mut Object, markers: &Markers) -> Result<Self> {
         Ok(Self {
             shared,
             frames: object.take("SGW_TRACE")?,
             log: EbpfLogger::init_with_logger(&mut object.0, Decisions)?,
+            refused: object.take("SGW_REFUSED")?,
+            resend: Box::new(markers.resender()),
         })
     }
 
     pub fn run(mut self) {
         let long = Duration::from_secs(3600);
-        while self
-            .shared
-            .wait([self.frames.as_fd(), self.log.as_fd()], long)
-        {
+        while self.shared.wait(
+            [self.frames.as_fd(), self.log.as_fd(), self.refused.as_fd()],
+            long,
+        ) {
+            while let Some(record) = self.refused.next() {
+                if let Some(bytes) = record.first_chunk() {
+                    (self.resend)(u64::from_ne_bytes(*bytes));
+                }
+            }
             self.log.flush();
             for _ in 0..1024 {
                 let Some(record) = self.frames.next() else {

@@ -20,6 +20,12 @@ pub struct Stats {
     /// End Markers of our own that XDP built, and those that left through a socket.
     pub xdp_end_markers: u64,
     pub slow_end_markers: u64,
+    /// How often a driver refused an End Marker, which was then kept for another attempt.
+    #[serde(default)]
+    pub end_marker_retries: u64,
+    /// End Markers, ours or relayed, that were given up.
+    #[serde(default)]
+    pub end_markers_abandoned: u64,
     pub error_indications_sent: u64,
     pub error_indications_received: u64,
     /// What is held now, for idle UEs and for next hops that are being resolved.

@@ -22,6 +22,7 @@ use crate::{
     identity::{Owner, Record},
     lock,
     maps::{Mapped, Maps},
+    marker::Markers,
     nat::SenderPorts,
     net::{Netlink, Network, Resolver, Watch},
     object::Object,
@@ -29,6 +30,7 @@ use crate::{
     paths,
     peers::Peers,
     ports::Egress,
+    refusals::Tracepoints,
     slow,
     slow::{SlowPath, Sockets},
     takeover::Takeover,
@@ -63,6 +65,7 @@ pub fn start(
         sockets.open_breakout(device)?;
     }
     let (mut object, programs) = load(&settings, &plan, device.as_ref())?;
+    let mut tracepoints = Tracepoints::load(&mut object);
     let shared = share(settings, events, sockets, &mut object, plan.mode)?;
     let mut monitor = NetlinkMonitor {
         shared: Arc::clone(&shared),
@@ -78,10 +81,11 @@ pub fn start(
 
     let mut tunnels = Tunnels::new(&shared)?;
     let takeover = Takeover::restore(plan.previous(), &mut tunnels, state);
-    let mut threads = spawn_threads(&shared, &mut object)?;
+    let mut threads = spawn_threads(&shared, &mut object, &tunnels.markers)?;
     let given_up = write_identity(&shared, &owner);
 
     let netlink = &mut monitor.resolver.0;
+    tracepoints.attach(&mut object, plan.mode);
     plan.attach(netlink, programs.ports.as_fd())?;
     // The gateway forwards now, so what fails from here on is only reported.
     let mut kept: Vec<_> = plan.links().map(|link| link.index).collect();
@@ -94,6 +98,9 @@ pub fn start(
     if !kept.is_empty() {
         let program = programs.marker.as_fd();
         results.push(tunnels.markers.open_tap(netlink, plan.mode, program));
+        tracepoints.attach(&mut object, plan.mode);
+        results.push(tracepoints.check());
+        (shared.queues).set_refusals_are_seen(tracepoints.check().is_ok());
     }
     // The mode may have fallen back, and a port that has a program may take redirects now.
     lock(&shared.egress).mode = plan.mode;
@@ -113,7 +120,11 @@ pub fn start(
             .map(|error| format!("{error:#}")),
     );
     let _ = shared.attachment.set(report(&shared, &plan, slow_path));
-    Ok(Datapath { tunnels, threads })
+    Ok(Datapath {
+        tunnels,
+        threads,
+        _tracepoints: tracepoints,
+    })
 }
 
 fn load(settings: &Settings, plan: &Plan, device: Option<&Device>) -> Result<(Object, Programs)> {
@@ -191,6 +202,8 @@ fn assemble(
         classifiers: Mutex::new(tables.classifiers),
         sockets,
         slow: slow::Mailbox::new()?,
+        queues: Default::default(),
+        transmitted: Default::default(),
         events,
         traced: Default::default(),
         attachment: Default::default(),
@@ -209,7 +222,7 @@ fn exits(device: &Device, object: &mut Object) -> Result<Exits> {
     })
 }
 
-fn spawn_threads(shared: &Arc<Shared>, object: &mut Object) -> Result<Threads> {
+fn spawn_threads(shared: &Arc<Shared>, object: &mut Object, markers: &Markers) -> Result<Threads> {
     let mut threads = Threads {
         shared: Arc::clone(shared),
         handles: Vec::new(),
@@ -222,7 +235,7 @@ fn spawn_threads(shared: &Arc<Shared>, object: &mut Object) -> Result<Threads> {
     threads.spawn("sgw-paths", move || {
         paths::supervise(&supervised, &received)
     })?;
-    let observer = Observer::new(Arc::clone(shared), object)?;
+    let observer = Observer::new(Arc::clone(shared), object, markers)?;
     threads.spawn("sgw-observe", move || observer.run())?;
     Ok(threads)
 }

@@ -152,8 +152,9 @@ impl Tunnels {
         }
     }
 
-    /// Ends a path that the programs before these used, from our address `source`.
-    pub fn end_old_path(&mut self, teid: Teid, source: IpAddr, left: Endpoint) {
+    /// Ends a path that the replaced programs used, from our address `source`. `tag` is the
+    /// tunnel's in their map.
+    pub fn end_old_path(&mut self, teid: Teid, tag: Tag, source: IpAddr, left: Endpoint) {
         let is_access = self.shared.settings.is_own(Side::Access, source);
         let peer = self.peer(
             left.address,
@@ -162,7 +163,7 @@ impl Tunnels {
         );
         let route = Route::new(common::Action::Forward, peer, left.teid.0);
         if let Some(pending) = self.markers.add_pending(teid, route) {
-            self.markers.schedule(pending, Tag(0));
+            self.markers.schedule(pending, tag);
         }
         self.release(route);
     }
@@ -179,7 +180,7 @@ impl Tunnels {
         }
     }
 
-    /// It counts as a tunnel of its peer until it is released.
+    /// The route for a tunnel. It counts as a user of its peer until [`Tunnels::release`].
     fn route(&mut self, teid: Teid, tunnel: &Tunnel) -> Route {
         use common::Action as Kind;
         let route = match tunnel.action {

@@ -9,7 +9,7 @@ use network_types::{
     ip::{IpProto, Ipv4Hdr},
     udp::UdpHdr,
 };
-use sgw_common::{Counters, DropReason, Route, Slot, Tag, feature, fold};
+use sgw_common::{Counters, CpuState, DropReason, Route, Slot, Tag, TxEntry, feature, fold};
 
 use crate::{
     atomic::Word,
@@ -17,7 +17,7 @@ use crate::{
     frame::{Bytes, Frame, IPV4},
     gtp::{self, G_PDU},
     maps::{self, config, enabled},
-    nat, send, standby, verdict,
+    nat, order, send, standby, verdict,
 };
 
 const IP: usize = EthHdr::LEN;
@@ -58,7 +58,8 @@ fn look_up<const DEFAULTS: bool>(frame: Frame) -> Option<u32> {
     let state = slot.tag.read() ^ u64::from(bytes.be32(TEID));
     if state == counters.owner_state().read() {
         forward::<DEFAULTS>(&bytes, slot, counters, true)
-    } else if state == Tag::MULTI_CPU && may_share(counters) {
+    } else if state & !Tag::MULTI_CPU == 0 && state & Tag::MOVED != 0 && may_share(counters) {
+        order::take_ownership(slot, Tag(state | u64::from(bytes.be32(TEID))));
         forward::<DEFAULTS>(&bytes, slot, counters, false)
     } else {
         None
@@ -69,7 +70,7 @@ fn look_up<const DEFAULTS: bool>(frame: Frame) -> Option<u32> {
 fn forward<const DEFAULTS: bool>(
     bytes: &Bytes<HEADERS>,
     slot: &Slot,
-    counters: &Counters,
+    counters: &CpuState,
     is_owner: bool,
 ) -> Option<u32> {
     if nat::may_be_translated(bytes.get(UDP), || Route(slot.route.read())) {
@@ -94,6 +95,8 @@ fn forward<const DEFAULTS: bool>(
         true => maps::load(&hop.port),
         false => hop.port_for(bytes.be32(TEID)),
     };
+    let entry = TxEntry::of_g_pdu(bytes.get(GTP), exit);
+    counters.tx.entry(counters.tx.head.read()).write(entry.0);
     bytes.set_macs(hop);
     bytes.set(TEID, route.value().to_be());
     bytes.set(SOURCE, peer.pair.get());
@@ -107,13 +110,14 @@ fn forward<const DEFAULTS: bool>(
         return Some(verdict::refuse(DropReason::RewriteFailed));
     }
     let user_length = u64::from(bytes.be16(GTP + 2));
+    counters.tx.head.bump(1);
     counters.packets.bump(1);
     counters.bytes.bump(user_length);
     send::count(slot, is_owner, user_length);
     Some(XDP_REDIRECT)
 }
 
-/// Whether this CPU may take spread tunnels on the common path: fences must know of it.
+/// Whether this CPU may relay multi-CPU tunnels on the common path. Fences must know of the CPU.
 #[inline(always)]
 fn may_share(counters: &Counters) -> bool {
     counters.has_forwarded().read() != 0 && counters.owner_state().read() != Counters::GUARDED

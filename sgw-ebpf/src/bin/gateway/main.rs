@@ -18,6 +18,7 @@ mod maps;
 mod marker;
 mod nat;
 mod order;
+mod refusals;
 mod send;
 mod standby;
 mod uplink;

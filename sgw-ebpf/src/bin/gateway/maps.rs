@@ -2,12 +2,15 @@
 
 use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, xdp_action::XDP_REDIRECT},
-    helpers::{bpf_get_smp_processor_id, bpf_ktime_get_ns, bpf_redirect_map},
+    helpers::{
+        bpf_get_smp_processor_id, bpf_ktime_get_coarse_ns, bpf_ktime_get_ns, bpf_redirect_map,
+    },
     macros::map,
     maps::{Array, DevMap, HashMap, LpmTrie, RingBuf, lpm_trie::Key},
 };
 use sgw_common::{
-    Address, Classifier, Config, Counters, Filters, Hop, Meta, Peer, Selector, Slot, feature, side,
+    Address, Classifier, Config, Counters, CpuState, Filters, Hop, Meta, Peer, Selector, Slot, Tag,
+    feature, side,
 };
 
 use crate::atomic::Word;
@@ -19,9 +22,12 @@ static SGW_TUNNELS: Array<Slot> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static SGW_PEERS: Array<Peer> = Array::with_max_entries(Peer::COUNT, BPF_F_MMAPABLE);
 #[map]
-static SGW_COUNTERS: Array<Counters> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+static SGW_COUNTERS: Array<CpuState> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static SGW_PORTS: DevMap = DevMap::with_max_entries(Hop::PORTS, 0);
+/// The interface index at each entry of `SGW_PORTS`. A tracepoint program may not use a device map.
+#[map]
+static SGW_IFINDEXES: Array<u32> = Array::with_max_entries(Hop::PORTS, 0);
 /// The sides that a source may send to.
 #[map]
 static SGW_ALLOWED: LpmTrie<[u32; 4], u8> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
@@ -42,6 +48,9 @@ pub static SGW_EXITS: HashMap<u32, Hop> = HashMap::with_max_entries(4096, BPF_F_
 pub static SGW_DOWNLINK: RingBuf = RingBuf::with_byte_size(1, 0);
 #[map]
 pub static SGW_TRACE: RingBuf = RingBuf::with_byte_size(4 << 20, 0);
+/// Refused End Markers of other nodes: the index of a pending marker, and above it the CPU.
+#[map]
+pub static SGW_REFUSED: RingBuf = RingBuf::with_byte_size(64 << 10, 0);
 
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".rodata")]
@@ -132,7 +141,7 @@ pub fn cpu() -> u32 {
 }
 
 #[inline(always)]
-pub fn counters(cpu: u32) -> Option<&'static Counters> {
+pub fn counters(cpu: u32) -> Option<&'static CpuState> {
     SGW_COUNTERS.get(cpu)
 }
 
@@ -141,6 +150,20 @@ pub fn counters(cpu: u32) -> Option<&'static Counters> {
 pub fn now() -> u64 {
     // SAFETY: the helper has no preconditions.
     unsafe { bpf_ktime_get_ns() }
+}
+
+/// The present [`Tag::epoch`].
+#[inline(always)]
+pub fn epoch() -> u64 {
+    // SAFETY: the helper has no preconditions.
+    let now = unsafe { bpf_ktime_get_coarse_ns() };
+    Tag::epoch(now, meta().map_or(0, |meta| meta.epoch_shift.read()))
+}
+
+/// The interface index of a port, or 0.
+#[inline(always)]
+pub fn ifindex(port: u32) -> u32 {
+    SGW_IFINDEXES.get(port).map_or(0, |ifindex| *ifindex)
 }
 
 /// Has the frame leave by this port once the program returns `XDP_REDIRECT`.

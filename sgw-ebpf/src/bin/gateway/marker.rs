@@ -1,10 +1,10 @@
 //! Builds an End Marker out of a trigger frame.
 //!
-//! The controller writes the trigger on the CPU that carries the bearer, so the marker runs after
-//! any batch in flight there, and joins the same transmit queue.
+//! Userspace writes the trigger on the tunnel's owner CPU. So this program runs after any NAPI poll
+//! that was under way there, and the marker joins the same transmit queue as the tunnel's packets.
 
 use network_types::eth::EthHdr;
-use sgw_common::{Meta, Route};
+use sgw_common::{MarkerState, Meta, Route};
 
 use crate::{
     atomic::Word,
@@ -14,8 +14,8 @@ use crate::{
     work::{Payload, Work},
 };
 
-/// The frame holds an index into the owed markers, and whether this is the last for that entry.
-/// An entry that is still owed afterwards is the slow path's to send.
+/// The trigger holds the index of a pending marker, and whether this is that marker's last copy.
+/// If XDP cannot reach the peer, the marker's state stays as it is and the slow path sends it.
 #[inline(always)]
 pub fn emit(frame: Frame, work: &mut Work) -> Step {
     let trigger = frame
@@ -27,7 +27,10 @@ pub fn emit(frame: Frame, work: &mut Work) -> Step {
         return Err(Verdict::CONSUMED);
     }
     let pending = &maps::meta().ok_or(Verdict::CONSUMED)?.pending_markers()[index];
-    work.is_trigger = true;
+    if MarkerState::of(pending.teid.read()).is_final() {
+        return Err(Verdict::CONSUMED);
+    }
+    (work.is_trigger, work.marker) = (true, index as u16);
     work.route = Route(pending.route.read());
     work.teid = pending.teid.read() as u32;
     let end = frame.linear_length();
@@ -41,12 +44,17 @@ pub fn emit(frame: Frame, work: &mut Work) -> Step {
         tos: 0,
         unfinished: false,
     };
-    // The route has no peer once the marker has left, and that peer is never ready.
+    // A free entry's route names the peer 0, whose hop is never ready.
     send::to_peer(frame, work).or(Err(Verdict::CONSUMED))?;
-    if is_last {
-        pending.route.write(0);
-    }
-    if let Some(counters) = maps::counters(maps::cpu()) {
+    // If the driver refuses the frame, a tracepoint program overwrites this state.
+    let state = match is_last {
+        true => MarkerState::Sent,
+        false => MarkerState::CopySent,
+    };
+    pending.teid.write(state.word(work.teid));
+    if let Some(counters) = maps::counters(maps::cpu())
+        && index < Meta::OWN_MARKERS
+    {
         counters.end_markers.bump(1);
     }
     Ok(())

@@ -11,21 +11,30 @@ use crate::{
     work::Work,
 };
 
-/// How long packets follow one that had to take the slow path, which may never get there.
-const PUNT_NS: u64 = 100_000_000;
-/// How much longer while the slow path is behind. It must not keep the tunnel for ever.
+/// How long packets follow a punted one, which may never reach the slow path.
+const PUNT_NS: u64 = 50_000_000;
+/// How much longer they follow while the slow path is stalled with a backlog.
 const BACKLOG_NS: u64 = 1_000_000_000;
-/// Behind this many, a packet overtakes rather than overflow the slow path's queue.
-const MAX_PUNTED: u64 = 8192;
+/// Behind this many punted packets, a packet overtakes rather than make the backlog longer.
+const MAX_PUNTED: u64 = 4096;
 
-/// Sets the route of `work.teid`, or none. Fails if the packet must follow others up.
+/// Sets `work.route` to the route of `work.teid`, or to none. Fails if the packet must follow
+/// earlier ones to the slow path.
 #[inline(never)]
 pub fn find_route(work: &mut Work) -> Step {
     work.route = Route(0);
     let Some((slot, tag)) = tunnel(work.teid) else {
         return Ok(());
     };
-    claim(slot, tag);
+    let cpu = maps::cpu();
+    if let Some(counters) = maps::counters(cpu)
+        && counters.has_forwarded().read() == 0
+    {
+        counters.has_forwarded().replace(0, 1);
+    }
+    if tag.owner() != Tag::owned_by(cpu) {
+        take_ownership(slot, tag);
+    }
     work.route = Route(slot.route.read());
     if tag.is_held() && slow_path_runs(maps::now()) {
         return Err(SlowReason::Buffering.into());
@@ -46,26 +55,27 @@ pub fn find_route(work: &mut Work) -> Step {
     Ok(())
 }
 
-/// Makes it known that this CPU carries the tunnel, before the route is read. A switch writes the
-/// route and then reads the carrier, so either it sees this CPU or this CPU sees the new route.
-#[inline(always)]
-fn claim(slot: &Slot, tag: Tag) {
-    let cpu = maps::cpu();
-    if let Some(counters) = maps::counters(cpu)
-        && counters.has_forwarded().read() == 0
-    {
-        counters.has_forwarded().replace(0, 1);
-    }
-    let mine = Tag::owned_by(cpu);
-    if tag.owner() == mine || tag.owner() == Tag::MULTI_CPU {
+/// Makes this CPU the tunnel's owner. This comes before the route is read. A switch writes the
+/// route and then reads the tag, so either the switch sees this CPU or this CPU sees the new route.
+///
+/// A change of owner is stamped with the epoch. The owner removes the stamp once it is old.
+#[inline(never)]
+pub fn take_ownership(slot: &Slot, tag: Tag) {
+    let (cpu, epoch) = (maps::cpu(), maps::epoch());
+    let stays = tag.last_cpu() == Some(cpu);
+    if stays && tag.is_multi_cpu(epoch) {
         return;
     }
-    if tag.owner() != 0 || !slot.tag.replace(tag.0, tag.0 | mine) {
+    let owner = match stays || tag.owner() == 0 {
+        true => Tag::owned_by(cpu),
+        false => Tag::moved_to(cpu, epoch),
+    };
+    if !slot.tag.replace(tag.0, tag.0 & !Tag::MULTI_CPU | owner) {
         slot.tag.atomic_or(Tag::MULTI_CPU);
     }
 }
 
-/// Notes that a packet of the tunnel is on its way to the slow path, which counts it off again.
+/// Notes that a packet of the tunnel is on its way to the slow path, which lowers the count again.
 #[inline(never)]
 pub fn count_punt(teid: u32, verdict: Verdict) {
     let (Some((slot, tag)), Some(meta)) = (tunnel(teid), maps::meta()) else {
@@ -79,9 +89,12 @@ pub fn count_punt(teid: u32, verdict: Verdict) {
     }
 }
 
+/// Whether the slow path's thread exists, and has run lately.
 #[inline(always)]
 pub fn slow_path_runs(now: u64) -> bool {
-    maps::meta().is_some_and(|meta| now < meta.alive_until.read())
+    maps::meta().is_some_and(|meta| {
+        meta.slow_path_thread.read() & Meta::THREAD_DIED == 0 && now < meta.alive_until.read()
+    })
 }
 
 #[inline(always)]

@@ -7,7 +7,9 @@ use network_types::{
     ip::{IpProto, Ipv4Hdr, Ipv6Hdr},
     udp::UdpHdr,
 };
-use sgw_common::{Action, DropReason, Hop, Peer, Slot, SlowReason, Tag, feature, fold};
+use sgw_common::{
+    Action, DropReason, Hop, Peer, Slot, SlowReason, Tag, TxEntry, TxKind, feature, fold,
+};
 
 use crate::{
     atomic::Word,
@@ -213,26 +215,33 @@ fn write_gre(frame: Frame, work: &Work, at: u32) -> Option<()> {
     Some(())
 }
 
-/// Traces and counts a frame that is ready to leave.
+/// Traces, logs and counts a frame that is ready to leave.
 #[inline(never)]
 pub fn done(frame: Frame, work: &Work) {
     copy::trace(frame, work, true);
     let cpu = maps::cpu();
-    if gtp::is_g_pdu(work.payload.head)
-        && let (Some(slot), Some(counters)) = (maps::slot(work.teid), maps::counters(cpu))
-    {
-        let length = work.payload.user_length.into();
+    let (Some(slot), Some(counters)) = (maps::slot(work.teid), maps::counters(cpu)) else {
+        return;
+    };
+    let (kind, length) = if gtp::is_g_pdu(work.payload.head) {
+        (TxKind::Packet, work.payload.user_length as u16)
+    } else if work.is_trigger {
+        (TxKind::PendingMarker, work.marker)
+    } else {
+        (TxKind::RelayedMarker, 0)
+    };
+    let entry = TxEntry::new(kind, work.hop.port_for(work.teid), work.teid, length);
+    counters.tx.entry(counters.tx.head.read()).write(entry.0);
+    counters.tx.head.bump(1);
+    if kind == TxKind::Packet {
         counters.packets.bump(1);
-        counters.bytes.bump(length);
-        count(
-            slot,
-            Tag(slot.tag.read()).owner() == Tag::owned_by(cpu),
-            length,
-        );
+        counters.bytes.bump(length.into());
+        let is_owner = Tag(slot.tag.read()).owner() == Tag::owned_by(cpu);
+        count(slot, is_owner, length.into());
     }
 }
 
-/// A CPU that carries the tunnel `alone` needs no locked instruction.
+/// A CPU that has had the tunnel to itself for an epoch needs no locked instruction.
 #[inline(always)]
 pub fn count(slot: &Slot, is_owner: bool, length: u64) {
     if is_owner {

@@ -16,6 +16,8 @@ pub struct Work {
     pub sides: u8,
     /// The frame is userspace's trigger for an End Marker, and no subscriber's packet.
     pub is_trigger: bool,
+    /// For a trigger, the index of the pending marker.
+    pub marker: u16,
     /// The tunnel, once it is known.
     pub teid: u32,
     /// The UDP source port of a GTP-U packet, in network order.

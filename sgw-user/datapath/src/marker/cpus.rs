@@ -1,53 +1,95 @@
-//! A thread on each CPU that carries bearers.
+//! A thread on each CPU that forwards, which sends End Markers from that CPU.
 //!
-//! XDP runs a batch with preemption off and flushes it before it ends. So when a thread runs on a
-//! CPU, every packet that saw the old route there is in a transmit queue.
+//! XDP runs a NAPI poll with preemption off, and flushes its redirects before the poll ends. So
+//! when a thread runs on a CPU, every packet that read the old route there has gone to the driver.
+//! This is called a fence here.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     sync::{
-        Arc, Mutex,
+        Arc, Mutex, OnceLock,
         atomic::Ordering::SeqCst,
-        mpsc::{self, Receiver, SendError, Sender},
+        mpsc::{self, Receiver, RecvTimeoutError, SendError, Sender},
     },
     thread,
     time::Duration,
 };
 
 use nix::{
-    sched::{CpuSet, sched_setaffinity},
+    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
     unistd::Pid,
 };
+use sgw_common::{DropReason, MarkerState};
 
-use super::{Emitter, Marker};
-use crate::{lock, watchdog};
+use super::{Marker, tap::Tap};
+use crate::{Shared, lock, priority, slow::Command, watchdog};
 
-/// Markers to emit. With none it is a fence, whose sender is dropped when it has been passed.
-struct Task(Vec<Marker>, Option<Sender<()>>);
+/// How often a refused marker is offered to the driver again.
+const RETRY_INTERVAL: Duration = Duration::from_micros(500);
+/// How long a driver may return errors on the default CPU before the marker tries a socket.
+const SOCKET_AFTER: Duration = Duration::from_millis(100);
+
+enum Task {
+    Send(Vec<Marker>),
+    /// The sender is dropped when the fence has been passed.
+    Fence(Sender<()>),
+}
+
+/// What became of an attempt to send a marker.
+#[derive(PartialEq, Eq)]
+pub enum Outcome {
+    /// It has left, was given up, or is with the slow path now.
+    Done,
+    RingFull,
+    TxError,
+}
 
 pub struct CpuThreads {
-    emitter: Arc<Emitter>,
-    threads: Mutex<BTreeMap<u32, Sender<Task>>>,
+    pub shared: Arc<Shared>,
+    pub tap: OnceLock<Tap>,
+    /// `None` once the datapath stops.
+    threads: Mutex<Option<BTreeMap<u32, Sender<Task>>>>,
+    /// The lowest CPU that we may run on. Drivers with fewer transmit queues than CPUs give the
+    /// queues to the lowest CPUs.
+    default_cpu: u32,
 }
 
 impl CpuThreads {
-    pub(super) fn new(emitter: Arc<Emitter>) -> Self {
-        let threads = Mutex::default();
-        Self { emitter, threads }
+    pub fn new(shared: Arc<Shared>) -> Self {
+        let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
+        let lowest = (0..CpuSet::count()).find(|cpu| allowed.is_set(*cpu) == Ok(true));
+        Self {
+            shared,
+            tap: OnceLock::new(),
+            threads: Mutex::new(Some(BTreeMap::new())),
+            default_cpu: lowest.unwrap_or(0) as u32,
+        }
     }
 
-    /// Gives the markers back if no thread can be had.
-    pub fn emit_on(&self, cpu: u32, markers: Vec<Marker>) -> Result<(), Vec<Marker>> {
-        self.send(cpu, Task(markers, None))
-            .map_err(|SendError(task)| task.0)
+    /// Lets the threads end. Markers that are still pending stay in the map for the next start.
+    pub fn stop(&self) {
+        lock(&self.threads).take();
     }
 
-    /// Returns when every CPU that has carried any tunnel has ended the batch that it was in.
-    pub fn fence(&self) {
+    /// Has the markers sent from `cpu`. If there is none, or the ports have no transmit queue for
+    /// it and so hold none of its packets, they are sent from the default CPU.
+    pub fn send_on(self: &Arc<Self>, cpu: Option<u32>, markers: Vec<Marker>) {
+        let cpu = cpu.filter(|cpu| self.shared.queues.can_transmit(*cpu));
+        let sent = self.post(cpu.unwrap_or(self.default_cpu), Task::Send(markers));
+        if let Err(SendError(Task::Send(markers))) = sent {
+            wait_for_grace_period(self.shared.queues.drain_time());
+            let commands = markers.into_iter().map(Command::Marker);
+            self.shared.slow.post(commands);
+        }
+    }
+
+    /// Returns when every CPU that has forwarded anything has ended the poll that it was in.
+    pub fn fence(self: &Arc<Self>) {
         let (passed, all_passed) = mpsc::channel();
-        for (cpu, row) in (0..).zip(self.emitter.shared.maps.cpus()) {
-            let fence = || Task(Vec::new(), Some(passed.clone()));
-            if row.has_forwarded().load(SeqCst) != 0 && self.send(cpu, fence()).is_err() {
+        for (cpu, row) in (0..).zip(self.shared.maps.cpus()) {
+            if row.has_forwarded().load(SeqCst) != 0
+                && self.post(cpu, Task::Fence(passed.clone())).is_err()
+            {
                 wait_for_grace_period(Duration::ZERO);
             }
         }
@@ -55,23 +97,119 @@ impl CpuThreads {
         let _ = all_passed.recv();
     }
 
-    fn send(&self, cpu: u32, task: Task) -> Result<(), SendError<Task>> {
+    /// Has XDP build the marker's remaining copies on the calling thread's CPU.
+    pub fn attempt(&self, marker: &mut Marker) -> Outcome {
+        let shared = &self.shared;
+        while let Some(tap) = self.tap.get() {
+            if !marker.begin_attempt(shared) {
+                return Outcome::Done;
+            }
+            tap.trigger(marker.index, marker.copies <= 1);
+            let (reason, outcome) = match marker.state(shared) {
+                MarkerState::Sent => {
+                    marker.free(shared);
+                    return Outcome::Done;
+                }
+                MarkerState::CopySent => {
+                    marker.copies -= 1;
+                    marker.end_attempt(shared);
+                    continue;
+                }
+                MarkerState::RingFull => (DropReason::TxRingFull, Outcome::RingFull),
+                MarkerState::TxError => (DropReason::TxError, Outcome::TxError),
+                // XDP cannot reach the peer.
+                _ => {
+                    marker.end_attempt(shared);
+                    break;
+                }
+            };
+            return match marker.may_retry(shared, reason) {
+                true => outcome,
+                false => Outcome::Done,
+            };
+        }
+        shared.slow.post([Command::Marker(*marker)]);
+        Outcome::Done
+    }
+
+    fn post(self: &Arc<Self>, cpu: u32, task: Task) -> Result<(), SendError<Task>> {
         let mut threads = lock(&self.threads);
+        let Some(threads) = threads.as_mut() else {
+            return Ok(());
+        };
         let thread = threads.entry(cpu).or_insert_with(|| {
-            let (thread, tasks) = mpsc::channel();
-            let emitter = Arc::clone(&self.emitter);
+            let ((thread, tasks), this) = (mpsc::channel(), Arc::clone(self));
             let name = format!("sgw-marker-{cpu}");
             // If this fails, the receiver is gone and each send says so.
-            let _ = watchdog::spawn(&name, move || serve(&emitter, cpu, &tasks));
+            let _ = watchdog::spawn(&name, move || this.serve(cpu, &tasks));
             thread
         });
         thread.send(task)
     }
+
+    fn serve(self: &Arc<Self>, cpu: u32, tasks: &Receiver<Task>) {
+        priority::set_real_time(priority::END_MARKERS);
+        let is_pinned = pin_to(cpu);
+        // The markers that are still to be sent, by port, oldest first.
+        let mut queues = BTreeMap::<u32, VecDeque<Marker>>::new();
+        loop {
+            watchdog::beat();
+            let timeout = match queues.is_empty() {
+                true => watchdog::BEAT_INTERVAL,
+                false => RETRY_INTERVAL,
+            };
+            let batch: Vec<_> = match tasks.recv_timeout(timeout) {
+                Ok(first) => [first].into_iter().chain(tasks.try_iter()).collect(),
+                Err(RecvTimeoutError::Timeout) => Vec::new(),
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
+            if !is_pinned && !batch.is_empty() {
+                wait_for_grace_period(self.shared.queues.drain_time());
+            }
+            for task in batch {
+                match task {
+                    Task::Send(markers) => markers.into_iter().for_each(|marker| {
+                        let queue = queues.entry(self.port(marker)).or_default();
+                        queue.push_back(marker);
+                    }),
+                    Task::Fence(_passed) => self.tap.get().into_iter().for_each(Tap::run_softirqs),
+                }
+            }
+            queues.retain(|_, queue| !self.flush(cpu, queue));
+        }
+    }
+
+    /// Sends one port's markers until the driver refuses one. True if none is left.
+    fn flush(self: &Arc<Self>, cpu: u32, queue: &mut VecDeque<Marker>) -> bool {
+        while let Some(mut marker) = queue.pop_front() {
+            match self.attempt(&mut marker) {
+                Outcome::Done => {}
+                // The driver takes nothing from this CPU, so no packet can be ahead of the marker.
+                Outcome::TxError if cpu != self.default_cpu => self.send_on(None, vec![marker]),
+                Outcome::TxError if marker.refused_for() >= SOCKET_AFTER => {
+                    self.shared.slow.post([Command::Marker(marker)]);
+                }
+                Outcome::RingFull | Outcome::TxError => {
+                    let newest_first = queue.iter_mut().rev();
+                    newest_first
+                        .take_while(|marker| marker.refused_for().is_zero())
+                        .for_each(Marker::wait_behind_refusal);
+                    queue.push_front(marker);
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    fn port(&self, marker: Marker) -> u32 {
+        let (route, teid) = (marker.route(&self.shared), marker.teid(&self.shared));
+        route.map_or(0, |route| self.shared.maps.hop(route).port_for(teid.0))
+    }
 }
 
-fn serve(emitter: &Emitter, cpu: u32, tasks: &Receiver<Task>) {
+fn pin_to(cpu: u32) -> bool {
     let mut only = CpuSet::new();
-    raise_priority();
     let pinned = only
         .set(cpu as usize)
         .and_then(|()| sched_setaffinity(Pid::from_raw(0), &only));
@@ -80,40 +218,16 @@ fn serve(emitter: &Emitter, cpu: u32, tasks: &Receiver<Task>) {
             "CPU {cpu} carries bearers and is outside our cpuset, so End Markers are slow"
         );
     }
-    while let Some(first) = watchdog::recv(tasks) {
-        let batch: Vec<_> = [first].into_iter().chain(tasks.try_iter()).collect();
-        if pinned.is_err() {
-            wait_for_grace_period(emitter.shared.settings.end_marker_drain);
-        }
-        for Task(markers, fence) in batch {
-            emitter.emit(&markers);
-            if let (Some(_), Some(tap)) = (fence, emitter.tap.get()) {
-                tap.run_softirqs();
-            }
-        }
-    }
+    pinned.is_ok()
 }
 
-/// Puts this thread ahead of a `ksoftirqd` that is saturated, if we may. Its work is bounded by the
-/// signalling thread's.
-pub fn raise_priority() {
-    // SAFETY: a `sched_param` of zeroes is valid, and the call only reads it.
-    unsafe {
-        let mut lowest: libc::sched_param = std::mem::zeroed();
-        lowest.sched_priority = 1;
-        if libc::sched_setscheduler(0, libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, &lowest) != 0 {
-            libc::setpriority(libc::PRIO_PROCESS, 0, -20);
-        }
-    }
-}
-
-/// Waits until no CPU is in a batch that began before now, and then for the queues to `drain`. It
-/// takes an RCU grace period, which is many milliseconds.
+/// Waits until no CPU is in a poll that began before now, and then for the transmit queues to
+/// `drain`. This takes an RCU grace period, which is many milliseconds.
 pub fn wait_for_grace_period(drain: Duration) {
     const MEMBARRIER_CMD_GLOBAL: libc::c_int = 1;
     // SAFETY: the call takes no pointer.
     if unsafe { libc::syscall(libc::SYS_membarrier, MEMBARRIER_CMD_GLOBAL, 0, 0) } != 0 {
-        // With `nohz_full` the kernel refuses. No batch lasts nearly this long.
+        // With `nohz_full` the kernel refuses. No poll lasts nearly this long.
         thread::sleep(Duration::from_millis(50));
     }
     thread::sleep(drain);

@@ -1,110 +1,82 @@
-//! Sends each End Marker behind the last packet on its path. `docs/architecture.md` has the
-//! argument; the choice of way is in [`Markers::schedule`].
+//! Sends each End Marker behind the last packet on its path, until a driver has taken it.
+//!
+//! `docs/architecture.md` has the argument. [`Markers::schedule`] chooses what a marker waits for.
 
 mod cpus;
+mod fence;
+mod pending;
+mod queues;
 mod tap;
 
 use std::{
     collections::BTreeMap,
+    mem,
     os::fd::BorrowedFd,
     sync::{
-        Arc, OnceLock,
+        Arc,
         atomic::Ordering::SeqCst,
-        mpsc::{self, Receiver, Sender},
+        mpsc::{self, Sender},
     },
     thread,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
-use cpus::CpuThreads;
 pub use cpus::wait_for_grace_period;
-use sgw_common::{Hop, Meta, PendingMarker, Route, Tag};
+use cpus::{CpuThreads, Outcome};
+use fence::Delayed;
+pub use pending::Marker;
+pub use queues::TxQueues;
+use sgw_common::{Hop, MarkerState, Meta, Route, Tag};
 use sgw_tunnel::prefetch;
 use sgw_wire::Teid;
 use tap::Tap;
 
-use crate::{Shared, XdpMode, net::Netlink, slow::Command, watchdog};
+use crate::{Shared, XdpMode, maps::add, net::Netlink, watchdog};
 
-/// An entry of [`Meta::pending_markers`].
-#[derive(Debug, Clone, Copy)]
-pub struct Marker(u16);
+/// How long a tunnel that returns to a path waits for that path's marker, before it cancels it.
+const RETURN_TIMEOUT: Duration = Duration::from_millis(50);
+/// How long a switch waits for a free entry, and a gateway that stops for its pending markers.
+const ENTRY_TIMEOUT: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_micros(20);
+/// How many of a tunnel's earlier markers are searched for one that is still pending.
+const HISTORY: usize = 16;
 
-impl Marker {
-    pub fn entry(self, shared: &Shared) -> &PendingMarker {
-        &shared.maps.meta().pending_markers()[usize::from(self.0)]
-    }
-
-    /// The path that it ends, while it is owed.
-    pub fn route(self, shared: &Shared) -> Option<Route> {
-        Some(Route(self.entry(shared).route.load(SeqCst))).filter(|route| route.0 != 0)
-    }
-
-    pub fn teid(self, shared: &Shared) -> Teid {
-        Teid(self.entry(shared).teid.load(SeqCst) as u32)
-    }
-}
-
-/// Has XDP build markers on the calling thread's CPU.
-struct Emitter {
-    shared: Arc<Shared>,
-    tap: OnceLock<Tap>,
-}
-
-impl Emitter {
-    fn emit(&self, markers: &[Marker]) {
-        let copies = self.shared.settings.end_markers;
-        let mut left = Vec::new();
-        for marker in markers {
-            if let Some(tap) = self.tap.get() {
-                (1..=copies).for_each(|copy| tap.trigger(marker.0, copy == copies));
-            }
-            if marker.route(&self.shared).is_some() {
-                left.push(Command::Marker(*marker));
-            }
-        }
-        if !left.is_empty() {
-            self.shared.slow.post(left);
-        }
-    }
-}
-
-/// The signalling thread's end.
+/// The signalling thread's side of sending End Markers.
 pub struct Markers {
-    emitter: Arc<Emitter>,
     cpus: Arc<CpuThreads>,
-    fenced: Sender<Vec<Marker>>,
+    fence_thread: Sender<Vec<Delayed>>,
     is_native: bool,
+    /// The entry to try first for the next marker.
     next: u16,
-    /// For each slot, the last marker that its tunnel owed.
-    last: Vec<u16>,
-    /// What the next flush sends: from here, from the one carrier, and behind fences.
+    /// Whether the last wait for a free entry timed out.
+    is_full: bool,
+    /// For each slot, the entry of its tunnel's latest marker.
+    latest: Vec<u16>,
+    /// For each entry, the entry of the same tunnel's marker before.
+    previous: Vec<u16>,
+    /// What the next flush sends: from this thread, from the owner CPUs, and after a wait.
     at_once: Vec<Marker>,
-    by_cpu: BTreeMap<u32, Vec<Marker>>,
-    behind_fences: Vec<Marker>,
+    by_cpu: BTreeMap<Option<u32>, Vec<Marker>>,
+    delayed: Vec<Delayed>,
 }
 
 impl Markers {
     pub fn start(shared: &Arc<Shared>) -> Result<Self> {
-        let emitter = Arc::new(Emitter {
-            shared: Arc::clone(shared),
-            tap: OnceLock::new(),
-        });
-        let cpus = Arc::new(CpuThreads::new(Arc::clone(&emitter)));
-        let (fenced, batches) = mpsc::channel();
-        let (its_emitter, its_cpus) = (Arc::clone(&emitter), Arc::clone(&cpus));
-        let work = move || emit_behind_fences(&its_emitter, &its_cpus, &batches);
-        watchdog::spawn("sgw-fence", work)?;
+        let cpus = Arc::new(CpuThreads::new(Arc::clone(shared)));
+        let ((fence_thread, batches), its_cpus) = (mpsc::channel(), Arc::clone(&cpus));
+        watchdog::spawn("sgw-fence", move || fence::run(&its_cpus, &batches))?;
         Ok(Self {
-            emitter,
             cpus,
-            fenced,
+            fence_thread,
             is_native: false,
             next: 0,
-            last: vec![0; shared.maps.slots.len()],
+            is_full: false,
+            latest: vec![0; shared.maps.slots.len()],
+            previous: vec![0; Meta::OWN_MARKERS],
             at_once: Vec::new(),
             by_cpu: BTreeMap::new(),
-            behind_fences: Vec::new(),
+            delayed: Vec::new(),
         })
     }
 
@@ -117,111 +89,152 @@ impl Markers {
         let tap = Tap::open(netlink, mode, program);
         let tap =
             tap.context("End Markers leave through a socket, since no tap device can be made")?;
-        let _ = self.emitter.tap.set(tap);
+        let _ = self.cpus.tap.set(tap);
         self.is_native = mode == XdpMode::Native;
         Ok(())
     }
 
-    /// A hint that this tunnel is about to be switched.
-    pub fn prefetch(&self, teid: Teid) {
-        prefetch(&self.last[self.emitter.shared.maps.slot_index(teid)]);
+    /// A function that takes a record of the ring `SGW_REFUSED`, and has that relayed marker sent
+    /// again from the CPU on which it was refused.
+    pub fn resender(&self) -> impl Fn(u64) + Send + 'static {
+        let cpus = Arc::clone(&self.cpus);
+        move |record| {
+            let marker = Marker::new(record as u16, 1);
+            cpus.send_on(Some((record >> 32) as u32), vec![marker]);
+        }
     }
 
-    /// Notes that `route` is to be ended. `None` if markers are turned off.
+    /// A hint that this tunnel is about to be switched.
+    pub fn prefetch(&self, teid: Teid) {
+        prefetch(&self.latest[self.cpus.shared.maps.slot_index(teid)]);
+    }
+
+    /// Notes that `route` is to be ended. `None` if markers are turned off, or no entry is free.
     pub fn add_pending(&mut self, teid: Teid, route: Route) -> Option<Marker> {
-        if self.emitter.shared.settings.end_markers == 0 {
+        let copies = self.cpus.shared.settings.end_markers;
+        if copies == 0 {
             return None;
         }
-        let marker = Marker(self.next);
-        self.next = (self.next + 1) % Meta::PENDING_MARKERS as u16;
-        // With every entry in use, signalling slows down to the rate at which markers leave.
-        self.wait_for(marker, Duration::from_secs(1));
-        let shared = &self.emitter.shared;
-        marker.entry(shared).teid.store(teid.0.into(), SeqCst);
+        let (index, shared) = (self.free_entry(), &self.cpus.shared);
+        let Some(index) = index else {
+            add(&shared.maps.slow_row().end_markers_abandoned, 1);
+            return None;
+        };
+        let (marker, word) = (
+            Marker::new(index, copies),
+            MarkerState::Waiting.word(teid.0),
+        );
+        marker.entry(shared).teid.store(word, SeqCst);
         marker.entry(shared).route.store(route.0, SeqCst);
-        self.last[shared.maps.slot_index(teid)] = marker.0;
+        let latest = &mut self.latest[shared.maps.slot_index(teid)];
+        self.previous[usize::from(index)] = mem::replace(latest, index);
         Some(marker)
     }
 
-    /// Chooses the way for a marker. `tag` was read after the switch.
+    /// With every entry in use, signalling slows down to the rate at which markers leave. If none
+    /// leaves, only the first switch waits.
+    fn free_entry(&mut self) -> Option<u16> {
+        let mut deadline = None;
+        loop {
+            for _ in 0..Meta::OWN_MARKERS {
+                let index = self.next;
+                self.next = (index + 1) % Meta::OWN_MARKERS as u16;
+                if Marker::new(index, 0).route(&self.cpus.shared).is_none() {
+                    self.is_full = false;
+                    return Some(index);
+                }
+            }
+            let now = Instant::now();
+            self.is_full |= now >= *deadline.get_or_insert(now + ENTRY_TIMEOUT);
+            if self.is_full {
+                return None;
+            }
+            self.flush();
+            thread::sleep(POLL);
+        }
+    }
+
+    /// Chooses what a marker waits for, and which CPU sends it. `tag` was read after the switch.
     pub fn schedule(&mut self, marker: Marker, tag: Tag) {
-        let shared = &self.emitter.shared;
+        let shared = &self.cpus.shared;
         let by_xdp = marker
             .route(shared)
             .is_some_and(|old| shared.maps.hop(old).has(Hop::READY));
-        // A socket's marker leaves from the slow path's thread, behind all that it sent.
-        let slow_path_is_clear = !by_xdp || !shared.slow.may_have_packets_in_flight();
-        let queue = match tag.cpu() {
-            None if tag.owner() == 0 && slow_path_is_clear => &mut self.at_once,
-            Some(cpu) if self.is_native && by_xdp && slow_path_is_clear => {
-                self.by_cpu.entry(cpu).or_default()
-            }
-            _ => &mut self.behind_fences,
-        };
-        queue.push(marker);
-    }
-
-    /// Before a tunnel returns to a path that it just left, that path's marker must be out.
-    pub fn wait_for_end_of_path(&mut self, teid: Teid, route: Route) {
-        let shared = &self.emitter.shared;
-        let marker = Marker(self.last[shared.maps.slot_index(teid)]);
-        if marker
-            .route(shared)
-            .is_some_and(|old| old.path() == route.path())
-        {
-            self.wait_for(marker, Duration::from_millis(50));
+        let has_had_packets = tag.owner() != 0;
+        // Only in native mode does a CPU always use the same transmit queue.
+        let joins_their_queue = self.is_native
+            && by_xdp
+            && (tag.cpu().is_some() || !tag.is_multi_cpu(shared.maps.epoch()));
+        let in_other_queues = has_had_packets && !joins_their_queue;
+        if in_other_queues || (by_xdp && shared.slow.may_have_packets_of(marker.teid(shared))) {
+            self.delayed.push(Delayed {
+                marker,
+                cpu: tag.last_cpu(),
+                in_other_queues,
+                by_xdp,
+            });
+        } else if has_had_packets || !shared.queues.any_cpu_can_try() {
+            self.by_cpu.entry(tag.last_cpu()).or_default().push(marker);
+        } else {
+            self.at_once.push(marker);
         }
     }
 
+    /// Before a tunnel returns to a path, that path's marker must have left or be cancelled.
+    /// Otherwise the tunnel's new packets would come before it, and be followed by more.
+    pub fn wait_for_end_of_path(&mut self, teid: Teid, route: Route) {
+        let shared = &self.cpus.shared;
+        let latest = self.latest[shared.maps.slot_index(teid)];
+        let ends_path = |shared: &Shared, marker: Marker| {
+            let old = marker.route(shared);
+            old.is_some_and(|old| old.path() == route.path()) && !marker.state(shared).is_final()
+        };
+        let earlier = |index: &u16| Some(self.previous[usize::from(*index)]);
+        let history = std::iter::successors(Some(latest), earlier).take(HISTORY);
+        let pending = history
+            .map(|index| Marker::new(index, 0))
+            .take_while(|marker| marker.teid(shared) == teid)
+            .find(|marker| ends_path(shared, *marker));
+        let Some(marker) = pending else {
+            return;
+        };
+        self.flush();
+        let (shared, started) = (&self.cpus.shared, Instant::now());
+        while marker.route(shared).is_some() && started.elapsed() < ENTRY_TIMEOUT {
+            if started.elapsed() >= RETURN_TIMEOUT && marker.cancel(shared) {
+                break;
+            }
+            thread::sleep(POLL);
+        }
+    }
+
+    /// Starts the markers that were scheduled since the last call.
     pub fn flush(&mut self) {
         while let Some((cpu, markers)) = self.by_cpu.pop_first() {
-            if let Err(markers) = self.cpus.emit_on(cpu, markers) {
-                self.behind_fences.extend(markers);
-            }
+            self.cpus.send_on(cpu, markers);
         }
-        if !self.behind_fences.is_empty() {
-            let _ = self.fenced.send(std::mem::take(&mut self.behind_fences));
+        if !self.delayed.is_empty() {
+            let _ = self.fence_thread.send(mem::take(&mut self.delayed));
         }
-        self.emitter.emit(&self.at_once);
-        self.at_once.clear();
-    }
-
-    fn wait_for(&mut self, marker: Marker, limit: Duration) {
-        if marker.route(&self.emitter.shared).is_none() {
-            return;
-        }
-        self.flush();
-        let deadline = Instant::now() + limit;
-        while marker.route(&self.emitter.shared).is_some() && Instant::now() < deadline {
-            thread::sleep(Duration::from_micros(20));
+        (self.at_once).retain_mut(|marker| self.cpus.attempt(marker) != Outcome::Done);
+        if !self.at_once.is_empty() {
+            self.cpus.send_on(None, mem::take(&mut self.at_once));
         }
     }
 }
 
 impl Drop for Markers {
-    /// A gateway that stops sends what it owes. One whose start failed has switched nothing.
+    /// A gateway that stops sends its pending markers. One whose start failed has switched nothing.
     fn drop(&mut self) {
-        if self.emitter.shared.attachment.get().is_some() {
-            let deadline = Instant::now() + Duration::from_secs(1);
-            for index in 0..Meta::PENDING_MARKERS as u16 {
-                self.wait_for(
-                    Marker(index),
-                    deadline.saturating_duration_since(Instant::now()),
-                );
+        if self.cpus.shared.attachment.get().is_some() {
+            self.flush();
+            let deadline = Instant::now() + ENTRY_TIMEOUT;
+            for entry in self.cpus.shared.maps.meta().pending_markers() {
+                while entry.route.load(SeqCst) != 0 && Instant::now() < deadline {
+                    thread::sleep(POLL);
+                }
             }
         }
-    }
-}
-
-/// For markers that cannot join the one queue that their bearer used. All that wait share a round.
-fn emit_behind_fences(emitter: &Emitter, cpus: &CpuThreads, batches: &Receiver<Vec<Marker>>) {
-    cpus::raise_priority();
-    while let Some(mut markers) = watchdog::recv(batches) {
-        markers.extend(batches.try_iter().flatten());
-        emitter.shared.slow.wait_for_batch();
-        cpus.fence();
-        thread::sleep(emitter.shared.settings.end_marker_drain);
-        cpus.fence();
-        emitter.emit(&markers);
+        self.cpus.stop();
     }
 }

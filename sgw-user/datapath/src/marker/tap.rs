@@ -19,7 +19,7 @@ use crate::{
     net::{Netlink, ethtool},
 };
 
-/// The device goes when this is closed, even by `kill -9`.
+/// The kernel deletes the device when this file is closed, even by `kill -9`.
 pub struct Tap(File);
 
 impl Tap {
@@ -49,8 +49,8 @@ impl Tap {
         Ok(Self(file))
     }
 
-    /// The program has run, on this CPU, when this returns. The caller sees from the owed entry
-    /// whether it sent the marker.
+    /// When this returns, the program has run on this CPU and the driver has been given the marker.
+    /// The state of the pending marker says with what result.
     pub fn trigger(&self, index: u16, is_last: bool) {
         // Long enough to be cut down to any marker.
         let mut frame = [0; 96];

@@ -5,6 +5,7 @@ mod buffers;
 pub mod fuzz;
 mod hold;
 mod inner;
+mod liveness;
 mod mailbox;
 mod outbox;
 mod plain;
@@ -19,6 +20,7 @@ use std::{
 };
 
 use aya::maps::{MapData, RingBuf};
+use liveness::{DeathNotice, Load};
 pub use mailbox::{Command, Mailbox};
 use outbox::Outbox;
 use sgw_common::{DropReason, Tag};
@@ -33,18 +35,20 @@ use crate::{
     observe,
 };
 
-/// XDP sends packets after their predecessors only while this thread shows that it runs.
+/// XDP punts packets to keep their order only while this thread shows that it runs.
 const HEARTBEAT: Duration = Duration::from_millis(100);
+/// How often End Markers that a full queue refused are sent again.
+const RETRY_INTERVAL: Duration = Duration::from_millis(1);
 
 pub struct SlowPath {
     shared: Arc<Shared>,
     outbox: Outbox,
     error_indications: SyncSender<Endpoint>,
-    /// When the rate limit on our own complaints will have recovered in full.
+    /// When the token bucket of Error Indications is full again.
     bucket_full_at: Instant,
-    /// Tunnels to settle once this batch is sent: one for each packet that came up, and those
-    /// whose buffers were emptied.
+    /// The tunnel of each punted packet in this batch.
     arrived: Vec<Teid>,
+    /// The tunnels whose buffers were emptied in this batch.
     emptied: Vec<Teid>,
 }
 
@@ -63,7 +67,9 @@ impl SlowPath {
     pub fn run(mut self, mut downlink: RingBuf<MapData>) {
         let shared = Arc::clone(&self.shared);
         let (mut inbox, mut overflows) = (Inbox::new(Ancillary::Tos), 0);
-        let alive_until = &shared.maps.meta().alive_until;
+        let meta = shared.maps.meta();
+        let (_notice, mut load) = (DeathNotice::arm(meta), Load::start());
+        let (alive_until, mut next_retry) = (&meta.alive_until, Instant::now());
         let (mut next_beat, mut is_busy) = (Instant::now(), true);
         while !shared.stopping.load(SeqCst) {
             let now = Instant::now();
@@ -76,20 +82,35 @@ impl SlowPath {
                     DropReason::SlowPathFull,
                     overflows.wrapping_sub(before).into(),
                 );
+                shared.sockets.discard_errors();
                 self.expire_buffers(now);
+            }
+            let mut until = next_beat;
+            if self.outbox.has_refused_markers() {
+                if now >= next_retry {
+                    next_retry = now + RETRY_INTERVAL;
+                    let markers = self.outbox.take_refused_markers();
+                    shared.slow.post(markers.map(Command::Marker));
+                }
+                until = until.min(next_retry);
             }
             if !is_busy {
                 let others = [shared.slow.as_fd(), downlink.as_fd()];
-                shared.wait(shared.sockets.descriptors().chain(others), next_beat - now);
+                shared.wait(shared.sockets.descriptors().chain(others), until - now);
             }
             is_busy = self.batch(&mut inbox, &mut downlink);
+            // A thread that cannot catch up must not keep tunnels from returning to XDP.
+            let now = monotonic_now();
+            if load.is_overloaded(now, is_busy) || !is_busy {
+                meta.caught_up.store(now, SeqCst);
+            }
         }
-        // What has come up already is still sent.
+        // What XDP has punted already is still sent.
         alive_until.store(0, SeqCst);
         (0..1024).all(|_| self.batch(&mut inbox, &mut downlink));
     }
 
-    /// Handles the orders, and some packets of every source. True if more may be waiting.
+    /// Handles the commands, and some packets of every source. True if more may be waiting.
     fn batch(&mut self, inbox: &mut Inbox, downlink: &mut RingBuf<MapData>) -> bool {
         let shared = Arc::clone(&self.shared);
         shared.slow.begin_batch();
@@ -99,12 +120,12 @@ impl SlowPath {
         let mut most = 0;
         for own in shared.sockets.all() {
             // A socket stays usable after an error, which leaves the inbox empty.
-            most = most.max(inbox.receive(&own.udp).unwrap_or(0));
+            most = most.max(sockets::past_icmp_errors(|| inbox.receive(&own.udp)).unwrap_or(0));
             for datagram in inbox.iter() {
                 self.receive(own.address, &datagram);
             }
             if let Some(gre) = &own.gre {
-                most = most.max(inbox.receive(gre).unwrap_or(0));
+                most = most.max(sockets::past_icmp_errors(|| inbox.receive(gre)).unwrap_or(0));
                 for datagram in inbox.iter() {
                     self.receive_gre(own.address, &datagram);
                 }
@@ -120,11 +141,11 @@ impl SlowPath {
             }
             most = most.max(taken);
         }
-        let forwarded = self.outbox.send(&shared);
-        shared.slow.end_batch(forwarded);
+        self.outbox.send(&shared);
+        shared.slow.end_batch();
         self.return_to_xdp();
-        if most < BATCH {
-            shared.maps.meta().caught_up.store(monotonic_now(), SeqCst);
+        if most == 0 {
+            shared.sockets.discard_errors();
         }
         most == BATCH
     }

@@ -1,10 +1,10 @@
 //! The packets of one batch on their way out, in order.
 
 use std::{
+    collections::VecDeque,
     io::{self, ErrorKind},
     net::{IpAddr, SocketAddr},
     ops::Range,
-    sync::atomic::Ordering::SeqCst,
 };
 
 use sgw_common::{Address, DropReason, Peer, Route, SlowReason};
@@ -30,9 +30,12 @@ enum EgressSocket {
 pub enum Content {
     /// A user's packet of this length.
     User(usize),
+    /// Another node's End Marker, at its first attempt.
     RelayedMarker,
-    /// One of ours. The last copy settles its entry.
-    Marker(Option<Marker>),
+    /// A copy of a pending marker that is not its last.
+    MarkerCopy,
+    /// The last copy of a pending marker.
+    Marker(Marker),
 }
 
 /// A packet, the tunnel that it came by, and that tunnel's route when it was read.
@@ -55,6 +58,8 @@ struct Outgoing {
 pub struct Outbox {
     bytes: Vec<u8>,
     queue: Vec<Outgoing>,
+    /// End Markers that a full queue refused, to be sent again.
+    refused: VecDeque<Marker>,
 }
 
 impl Outbox {
@@ -172,8 +177,8 @@ impl Outbox {
         });
     }
 
-    /// Sends and counts everything, and says whether any of it was a user's packet.
-    pub fn send(&mut self, shared: &Shared) -> bool {
+    /// Sends and counts everything, in order for each peer.
+    pub fn send(&mut self, shared: &Shared) {
         // The sort is stable, and all packets for one peer leave from the same address.
         self.queue.sort_by_key(|packet| packet.egress.rank());
         for mut run in self.queue.chunk_by(|a, b| a.egress == b.egress) {
@@ -188,19 +193,28 @@ impl Outbox {
                     shared.sockets.send(socket, datagrams)
                 });
                 let (done, rest) = run.split_at(sent.as_ref().map_or(1, |count| *count));
-                done.iter()
-                    .for_each(|packet| account(shared, packet.context, sent.as_ref().err()));
+                let error = sent.as_ref().err().map(drop_reason);
+                let refused = (done.iter()).filter_map(|it| account(shared, it.context, error));
+                self.refused.extend(refused);
                 run = rest;
             }
         }
-        let forwarded = self
-            .queue
-            .iter()
-            .any(|packet| matches!(packet.context.content, Content::User(_)));
+        let users = self.queue.iter().map(|packet| packet.context);
+        let users = users.filter(|context| matches!(context.content, Content::User(_)));
+        let drain = shared.queues.drain_time();
+        shared.slow.note_sent(users.map(|it| it.teid), drain);
         self.queue.clear();
         self.bytes.clear();
         self.bytes.shrink_to(1 << 20);
-        forwarded
+    }
+
+    pub fn has_refused_markers(&self) -> bool {
+        !self.refused.is_empty()
+    }
+
+    /// A batch of the refused End Markers, oldest first.
+    pub fn take_refused_markers(&mut self) -> impl Iterator<Item = Marker> {
+        self.refused.drain(..self.refused.len().min(mmsg::BATCH))
     }
 }
 
@@ -238,18 +252,19 @@ fn ends(shared: &Shared, route: Route) -> Result<(usize, IpAddr, IpAddr), DropRe
     Ok((own.ok_or(DropReason::NoRoute)?, from, to))
 }
 
-fn account(shared: &Shared, context: PacketContext, error: Option<&io::Error>) {
+fn drop_reason(error: &io::Error) -> DropReason {
+    match error.raw_os_error() {
+        Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::ENETDOWN) => DropReason::NoRoute,
+        Some(libc::ENOBUFS | libc::EAGAIN) => DropReason::TxRingFull,
+        _ => DropReason::SendFailed,
+    }
+}
+
+/// Counts a packet as sent, or as dropped for `error`. Returns an End Marker to be sent again.
+fn account(shared: &Shared, context: PacketContext, error: Option<DropReason>) -> Option<Marker> {
     let (maps, totals) = (&shared.maps, shared.maps.slow_row());
-    match (error.map(io::Error::kind), context.content) {
-        (
-            Some(
-                ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable | ErrorKind::NetworkDown,
-            ),
-            _,
-        ) => {
-            maps.count_drops(DropReason::NoRoute, 1);
-        }
-        (Some(_), _) => maps.count_drops(DropReason::SendFailed, 1),
+    let retry = |mut it: Marker| it.may_retry(shared, DropReason::TxRingFull).then_some(it);
+    match (error, context.content) {
         (None, Content::User(length)) => {
             add(&totals.packets, 1);
             add(&totals.bytes, length as u64);
@@ -258,10 +273,24 @@ fn account(shared: &Shared, context: PacketContext, error: Option<&io::Error>) {
                 add(&slot.bytes, length as u64);
             }
         }
-        (None, Content::Marker(_)) => add(&totals.end_markers, 1),
-        (None, Content::RelayedMarker) => {}
+        (None, Content::MarkerCopy) => add(&totals.end_markers, 1),
+        (None, Content::Marker(marker)) => {
+            add(&totals.end_markers, (!marker.is_relayed()).into());
+            marker.free(shared);
+        }
+        (None, Content::RelayedMarker) | (Some(_), Content::MarkerCopy) => {}
+        (Some(DropReason::TxRingFull), Content::Marker(marker)) => return retry(marker),
+        (Some(reason), Content::Marker(marker)) => marker.abandon(shared, Some(reason)),
+        (Some(reason @ DropReason::TxRingFull), Content::RelayedMarker) => {
+            match Marker::add_relayed(shared, context.teid, context.route) {
+                Some(marker) => return retry(marker),
+                None => {
+                    add(&totals.end_markers_abandoned, 1);
+                    maps.count_drops(reason, 1);
+                }
+            }
+        }
+        (Some(reason), Content::User(_) | Content::RelayedMarker) => maps.count_drops(reason, 1),
     }
-    if let Content::Marker(Some(marker)) = context.content {
-        marker.entry(shared).route.store(0, SeqCst);
-    }
+    None
 }

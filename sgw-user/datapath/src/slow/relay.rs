@@ -2,7 +2,6 @@
 
 use std::{
     net::IpAddr,
-    sync::atomic::Ordering::SeqCst,
     time::{Duration, Instant},
 };
 
@@ -186,34 +185,30 @@ impl SlowPath {
         }
     }
 
-    /// An End Marker of our own, for a peer that XDP cannot reach.
+    /// Sends a pending End Marker whose peer XDP cannot reach.
     pub(super) fn send_marker(&mut self, marker: Marker) {
-        let Some(route) = marker.route(&self.shared) else {
+        let route = marker.route(&self.shared);
+        let Some(route) = route.filter(|_| marker.begin_attempt(&self.shared)) else {
             return;
         };
         let (teid, next) = (marker.teid(&self.shared), Teid(route.value()));
-        let (message, copies) = (gtpu::end_marker(next), self.shared.settings.end_markers);
-        let mut is_queued = false;
-        for copy in 1..=copies {
-            let content = Content::Marker((copy == copies).then_some(marker));
-            if self.leads_to_us(route) {
-                self.route(next, &message, 0);
-            } else {
-                let queued = self.outbox.gtp(
-                    &self.shared,
-                    PacketContext {
-                        teid,
-                        route,
-                        tos: 0,
-                        content,
-                    },
-                    &message,
-                );
-                is_queued = queued.inspect_err(|reason| self.count(*reason)).is_ok();
-            }
+        let message = gtpu::end_marker(next);
+        if self.leads_to_us(route) {
+            (0..marker.copies).for_each(|_| self.route(next, &message, 0));
+            return marker.free(&self.shared);
         }
-        if !is_queued {
-            marker.entry(&self.shared).route.store(0, SeqCst);
+        let earlier = (1..marker.copies).map(|_| Content::MarkerCopy);
+        let queued = (earlier.chain([Content::Marker(marker)])).try_for_each(|content| {
+            let context = PacketContext {
+                teid,
+                route,
+                tos: 0,
+                content,
+            };
+            self.outbox.gtp(&self.shared, context, &message)
+        });
+        if let Err(reason) = queued {
+            marker.abandon(&self.shared, Some(reason));
         }
     }
 

@@ -120,10 +120,10 @@ impl Sockets {
     pub fn send<'a>(
         &self,
         socket: &Socket,
-        datagrams: impl Iterator<Item = Outgoing<'a>>,
+        datagrams: impl Iterator<Item = Outgoing<'a>> + Clone,
     ) -> io::Result<usize> {
         let Some(collected) = &self.collected else {
-            return mmsg::send(socket, datagrams);
+            return past_icmp_errors(|| mmsg::send(socket, datagrams.clone()));
         };
         let kinds = self.own.iter().flat_map(|own| {
             [
@@ -182,6 +182,25 @@ impl Sockets {
         }
     }
 
+    /// Empties some of each socket's queue of ICMP errors, which `poll` reports until it is empty.
+    pub fn discard_errors(&self) {
+        let flags = libc::MSG_ERRQUEUE | libc::MSG_DONTWAIT;
+        for socket in self.senders() {
+            (0..256).all(|_| (socket.recv_with_flags(&mut [], flags)).is_ok());
+        }
+    }
+
+    /// Whether anything that was sent is still in a qdisc, or in a ring that the NIC has not
+    /// reported as done.
+    pub fn have_unsent_bytes(&self) -> bool {
+        self.senders().any(|socket| {
+            let mut bytes: c_int = 0;
+            // SAFETY: `SIOCOUTQ`, which has the number of `TIOCOUTQ`, writes one `int`.
+            unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut bytes) };
+            bytes > 0
+        })
+    }
+
     /// How many datagrams the kernel has dropped on their way to us. It wraps around.
     pub fn overflows(&self) -> u32 {
         let drops = self.receivers().map(|socket| {
@@ -200,6 +219,11 @@ impl Sockets {
             info[libc::SK_MEMINFO_DROPS as usize]
         });
         drops.fold(0, u32::wrapping_add)
+    }
+
+    fn senders(&self) -> impl Iterator<Item = &Socket> {
+        let raw_udp = self.own.iter().filter_map(|own| own.any_port.as_ref());
+        self.receivers().chain(raw_udp)
     }
 
     fn receivers(&self) -> impl Iterator<Item = &Socket> {
@@ -232,6 +256,8 @@ fn open(address: IpAddr, kind: Type, protocol: c_int, port: u16) -> io::Result<S
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), protocol)?;
     if address.is_ipv4() {
         socket.set_recv_tos_v4(true)?;
+        // Without this, a send that a full qdisc drops seems to succeed.
+        set(&socket, libc::IPPROTO_IP, libc::IP_RECVERR, 1)?;
         // As in XDP, Don't Fragment stays clear.
         set(
             &socket,
@@ -241,11 +267,24 @@ fn open(address: IpAddr, kind: Type, protocol: c_int, port: u16) -> io::Result<S
         )?;
     } else {
         socket.set_recv_tclass_v6(true)?;
+        set(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, 1)?;
         set(&socket, libc::IPPROTO_IPV6, libc::IPV6_AUTOFLOWLABEL, 0)?;
     }
     enlarge(&socket);
     socket.bind(&address.into())?;
     Ok(socket)
+}
+
+/// With `IP_RECVERR`, an ICMP error about an earlier packet fails the socket's next call, once.
+/// So a call that fails is made again, unless the queue is full.
+pub fn past_icmp_errors<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    for _ in 0..3 {
+        match call() {
+            Err(error) if !matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN)) => {}
+            result => return result,
+        }
+    }
+    call()
 }
 
 /// Past the system's limit where we may, and otherwise up to it.

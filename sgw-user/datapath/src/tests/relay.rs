@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use sgw_common::{Action, Route, SlowReason, Tag};
+use sgw_common::{Action, Counters, MarkerState, Route, SlowReason, Tag};
 use sgw_wire::{Teid, gtpu, gtpu::kind};
 
 use super::{
@@ -163,24 +163,34 @@ fn the_peer_has_the_ports_and_the_route_the_dscp() {
 }
 
 #[test]
-fn a_tunnel_knows_the_cpus_that_carry_it() {
+fn a_tunnel_is_multi_cpu_only_for_a_while_after_each_move() {
     let (from, to) = (Outer::arriving(false), Outer::leaving(false));
     let rig = Rig::relay(&to, |_| {});
+    let cpu = |position: usize| Some(rig.cpus[position] as u32);
+    // The epoch never ends, so the test ages the stamp by hand.
+    rig.maps.meta().epoch_shift.store(63, SeqCst);
     assert_eq!(tag(rig.slot()).owner(), 0);
     assert_relays(&rig, &from, &to, g_pdu);
-    assert_eq!(tag(rig.slot()).cpu(), Some(rig.cpus[0] as u32));
+    assert_eq!(tag(rig.slot()).cpu(), cpu(0));
     for position in [1, 0] {
         rig.move_to(position);
         assert_relays(&rig, &from, &to, g_pdu);
-        assert_eq!(tag(rig.slot()).owner(), Tag::MULTI_CPU);
+        let moved = tag(rig.slot());
+        assert!(moved.is_multi_cpu(rig.maps.epoch()));
+        assert_eq!((moved.cpu(), moved.last_cpu()), (None, cpu(position)));
     }
-    assert_eq!(
-        (
-            rig.total(|row| &row.has_forwarded()),
-            rig.slot().packets.load(SeqCst)
-        ),
-        (2, 6)
-    );
+    let old = u64::from(LOCAL.0) | Tag::moved_to(rig.cpus[0] as u32, 6);
+    rig.slot().tag.store(old, SeqCst);
+    assert_relays(&rig, &from, &to, g_pdu);
+    assert_eq!(tag(rig.slot()).cpu(), cpu(0));
+
+    // Two CPUs that race leave no last CPU. The next packet names one.
+    rig.slot().tag.fetch_or(Tag::MULTI_CPU, SeqCst);
+    assert_relays(&rig, &from, &to, g_pdu);
+    assert_eq!(tag(rig.slot()).last_cpu(), cpu(0));
+    assert!(tag(rig.slot()).is_multi_cpu(rig.maps.epoch()));
+    assert_eq!(rig.total(Counters::has_forwarded), 2);
+    assert_eq!(rig.slot().packets.load(SeqCst), 10);
 }
 
 #[test]
@@ -211,11 +221,8 @@ fn a_trigger_becomes_the_end_marker_of_the_old_path() {
         );
         rig.set_hop(Ok(old.hop()));
         for is_last in [false, true] {
-            assert_ne!(
-                pending.route.load(SeqCst),
-                0,
-                "it is owed until its last copy has left"
-            );
+            let state = MarkerState::of(pending.teid.load(SeqCst));
+            assert!(!state.is_final(), "it is pending until its last copy");
             let marker = Verdict::Sent(old.udp(&gtpu::end_marker(REMOTE)));
             assert_eq!(rig.run_once("sgw_marker", &trigger(is_last)), marker);
         }

@@ -1,29 +1,32 @@
-//! What a start takes from the programs that it replaces: counters, and End Markers still owed.
+//! What a start takes from the programs that it replaces: counters, and pending End Markers.
 //!
 //! The tunnels come from the stored sessions, into new maps. So the size and layout of the maps
 //! may change, and the old programs forward until the new ones are complete.
+
+mod old_maps;
 
 use std::sync::atomic::{
     AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
 
-use sgw_common::{Action, Counters, LAYOUT, Route, Slot};
-use sgw_tunnel::{Change, Endpoint};
+use old_maps::OldMaps;
+use sgw_common::{Counters, CpuState, MarkerState, Meta, Route, Slot};
+use sgw_tunnel::Change;
 use sgw_wire::Teid;
 
 use crate::{
     Shared,
     identity::Running,
-    maps::{Maps, add},
+    maps::{add, tag},
     marker,
     tunnels::Tunnels,
 };
 
 pub struct Takeover {
     replaces_programs: bool,
-    /// `None` also where the layout is not ours.
-    old: Option<Maps>,
+    /// `None` also where the layout is unknown.
+    old: Option<OldMaps>,
     /// Each tunnel's packets and bytes as they were copied. The old programs are still counting.
     copied: Vec<(Teid, [u64; 2])>,
 }
@@ -35,10 +38,9 @@ impl Takeover {
         tunnels: &mut Tunnels,
         state: &mut dyn Iterator<Item = Change>,
     ) -> Self {
-        let known = previous.filter(|running| running.identity.layout == LAYOUT);
         let mut takeover = Self {
             replaces_programs: previous.is_some(),
-            old: known.and_then(|running| Maps::open(|name| running.map(name)).ok()),
+            old: previous.and_then(|running| OldMaps::open(running).ok()),
             copied: Vec::new(),
         };
         for change in state {
@@ -73,30 +75,33 @@ impl Takeover {
         {
             crate::nat::inherit_port(shared, old.peer(route), shared.maps.peer(new));
         }
-        if let Some(left) = endpoint(old, route)
+        if let Some((source, left)) = old.ends(route)
             && tunnel.ends_old_path
             && matches!(tunnel.action, sgw_tunnel::Action::Forward { to, .. } if to != left)
         {
-            tunnels.end_old_path(*teid, old.peer(route).source.get().into(), left);
+            tunnels.end_old_path(*teid, tag(slot), source, left);
         }
     }
 
-    /// Takes on the markers of switches that were made.
+    /// Takes on the End Markers that no driver has taken.
     fn take_pending_markers(&self, tunnels: &mut Tunnels) {
         let Some(old) = &self.old else {
             return;
         };
-        for pending in old.meta().pending_markers() {
-            let (route, teid) = (
-                Route(pending.route.load(SeqCst)),
-                Teid(pending.teid.load(SeqCst) as u32),
-            );
-            if let Some(left) = endpoint(old, route)
-                && old
-                    .tunnel(teid)
-                    .is_none_or(|(_, now)| now.path() != route.path())
+        for (index, pending) in old.pending_markers().iter().enumerate() {
+            let (route, word) = (Route(pending.route.load(SeqCst)), pending.teid.load(SeqCst));
+            let teid = Teid(word as u32);
+            let is_relayed = old.layout >= 2 && index >= Meta::OWN_MARKERS;
+            // Our own marker is noted before its switch, which the crash may have prevented.
+            let is_switched = || {
+                let tunnel = old.tunnel(teid);
+                tunnel.is_none_or(|(_, now)| now.path() != route.path())
+            };
+            if let Some((source, left)) = old.ends(route)
+                && !MarkerState::of(word).is_final()
+                && (is_relayed || is_switched())
             {
-                tunnels.end_old_path(teid, old.peer(route).source.get().into(), left);
+                tunnels.end_old_path(teid, tag(old.slot(teid)), source, left);
             }
         }
     }
@@ -105,7 +110,7 @@ impl Takeover {
     /// End Marker may pass, and adds what they counted.
     pub fn finish(self, shared: &Shared) {
         if self.replaces_programs {
-            marker::wait_for_grace_period(shared.settings.end_marker_drain);
+            marker::wait_for_grace_period(shared.queues.drain_time());
         }
         let Some(old) = self.old else {
             return;
@@ -116,37 +121,39 @@ impl Takeover {
                 add(new[i], old[i].load(Relaxed).wrapping_sub(copied[i]));
             }
         }
-        if let Some(inherited) = shared.maps.xdp_rows().last() {
-            old.xdp_rows()
-                .iter()
-                .for_each(|row| add_row(inherited, row));
+        let (xdp, slow) = (shared.maps.xdp_rows().last(), shared.maps.slow_row());
+        let rows = old.rows();
+        for (index, &(counters, state)) in rows.iter().enumerate() {
+            let is_slow_path = index + 1 == rows.len();
+            let sum = xdp.filter(|_| !is_slow_path).unwrap_or(slow);
+            add_all(totals(sum), totals(counters));
+            if let Some(state) = state {
+                add_all(tx_totals(sum), tx_totals(state));
+            }
         }
-        add_row(shared.maps.slow_row(), old.slow_row());
     }
-}
-
-fn endpoint(maps: &Maps, route: Route) -> Option<Endpoint> {
-    (route.action() == Action::Forward).then(|| Endpoint {
-        address: maps.address(route),
-        teid: Teid(route.value()),
-    })
 }
 
 fn counters(slot: &Slot) -> [&AtomicU64; 2] {
     [&slot.packets, &slot.bytes]
 }
 
-fn add_row(sum: &Counters, row: &Counters) {
-    fn totals(row: &Counters) -> impl Iterator<Item = &AtomicU64> {
-        let errors = [&row.error_indications_sent, &row.error_indications_received];
-        let forwarded = [&row.packets, &row.bytes, &row.end_markers];
-        forwarded
-            .into_iter()
-            .chain(errors)
-            .chain(&row.drops)
-            .chain(&row.passed_up)
-    }
-    totals(sum)
-        .zip(totals(row))
+fn totals(row: &Counters) -> impl Iterator<Item = &AtomicU64> {
+    let errors = [&row.error_indications_sent, &row.error_indications_received];
+    let forwarded = [&row.packets, &row.bytes, &row.end_markers];
+    let reasons = row.drops.iter().chain(&row.passed_up);
+    forwarded.into_iter().chain(errors).chain(reasons)
+}
+
+fn tx_totals(row: &CpuState) -> impl Iterator<Item = &AtomicU64> {
+    let markers = [&row.end_marker_retries, &row.end_markers_abandoned];
+    row.tx.refused.iter().chain(markers)
+}
+
+fn add_all<'a>(
+    sums: impl Iterator<Item = &'a AtomicU64>,
+    terms: impl Iterator<Item = &'a AtomicU64>,
+) {
+    sums.zip(terms)
         .for_each(|(sum, term)| add(sum, term.load(Relaxed)));
 }
