@@ -1,143 +1,88 @@
-//! Chooses the ports and the mode, and puts the program on all of them or on none.
+//! Chooses the XDP mode, and puts the program on all of the gateway's devices or on none.
 
 use std::{
     io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
     os::fd::{AsFd, BorrowedFd},
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 
 use crate::{
-    Settings, XdpMode,
+    XdpMode,
     identity::{Owner, Running},
-    net::{Kind, Link, Netlink, Network, Resolver, ethtool},
+    interfaces::{GenericInterfaces, Interfaces, contains},
+    net::{Kind, Link, Netlink, Network, Obstacle, drivers::LinkReset},
 };
 
-/// Addresses for documentation, which only a default route leads to. Nothing is sent to them.
-const FAR_AWAY: [IpAddr; 2] = [
-    IpAddr::V4(Ipv4Addr::new(198, 51, 100, 77)),
-    IpAddr::V6(Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 0x77)),
-];
-
-/// The devices to attach to, and why some traffic will not pass any of them.
-#[derive(Default)]
-pub struct Ports {
-    pub links: Vec<Link>,
-    pub slow_path: Vec<String>,
+/// A device that one of the modes attaches to.
+struct Target {
+    link: Link,
+    /// The program of ours that the device has now.
+    running: Option<Running>,
+    obstacles: Vec<Obstacle>,
 }
 
-impl Ports {
-    pub fn find(settings: &Settings, network: &Network, resolver: &mut Resolver) -> Result<Self> {
-        let mut ports = Self::default();
-        for name in &settings.interfaces {
-            ports.add_named(network, name)?;
-        }
-        for address in settings.addresses() {
-            ports.add_for(network, address, settings.interfaces.is_empty());
-        }
-        if let Some(breakout) = &settings.breakout {
-            for name in &breakout.interfaces {
-                ports.add_named(network, name)?;
-            }
-            if breakout.interfaces.is_empty() && !breakout.through_kernel {
-                let defaults = FAR_AWAY.map(|address| resolver.device_towards(address));
-                let defaults = defaults
-                    .iter()
-                    .flatten()
-                    .filter_map(|index| network.links.get(index));
-                ports
-                    .links
-                    .extend(defaults.flat_map(|link| network.ports(link)).cloned());
-            }
-        }
-        ports.links.sort_by_key(|link| link.index);
-        ports.links.dedup_by_key(|link| link.index);
-        Ok(ports)
-    }
-
-    fn add_named(&mut self, network: &Network, name: &str) -> Result<()> {
-        let link = network.named(name).with_context(|| {
-            let known: Vec<_> = network
-                .links
-                .values()
-                .map(|link| link.name.as_str())
-                .collect();
-            format!(
-                "there is no interface {name:?}; give one of: {}",
-                known.join(", ")
-            )
-        })?;
-        let ports = network.ports(link);
-        if ports.is_empty() {
-            self.slow_path
-                .push(format!("{name} has no Ethernet port that XDP could run on"));
-        }
-        self.links.extend(ports.into_iter().cloned());
-        Ok(())
-    }
-
-    fn add_for(&mut self, network: &Network, address: IpAddr, may_add: bool) {
-        if address.is_loopback() {
-            let why =
-                format!("{address} is a loopback address, and XDP cannot forward on loopback");
-            return self.slow_path.push(why);
-        }
-        for link in network.with_address(address) {
-            let (name, ports) = (&link.name, network.ports(link));
-            let is_covered = |port: &&Link| self.links.iter().any(|link| link.index == port.index);
-            if ports.is_empty() && may_add {
-                self.slow_path.push(format!(
-                    "{address} is on {name}, which has no Ethernet port: name the ports that its \
-                     packets arrive on with --interface"
-                ));
-            } else if may_add {
-                self.links.extend(ports.into_iter().cloned());
-            } else if !ports.is_empty() && !ports.iter().any(is_covered) {
-                self.slow_path.push(format!(
-                    "{address} is on {name}, which no --interface names"
-                ));
-            }
-        }
-    }
-}
-
-/// The ports, each with the program of ours that it has now.
+/// The devices to attach to, and the mode.
 pub struct Plan {
-    ports: Vec<(Link, Option<Running>)>,
+    targets: Vec<Target>,
+    interfaces: Interfaces,
+    generic: GenericInterfaces,
     pub mode: XdpMode,
     may_fall_back: bool,
+    /// Some port is a member of a bond or bridge.
+    pub has_members: bool,
     pub notes: Vec<String>,
 }
 
 impl Plan {
-    pub fn new(links: Vec<Link>, wanted: XdpMode, owner: &Owner) -> Result<Self> {
+    pub fn new(
+        network: &Network,
+        interfaces: Interfaces,
+        wanted: XdpMode,
+        owner: &Owner,
+    ) -> Result<Self> {
+        let mut targets = Vec::new();
+        for link in interfaces.ports.iter().chain(&interfaces.tagged) {
+            let (running, mut obstacles) = (owner.program_on(link)?, Vec::new());
+            if contains(&interfaces.ports, link) {
+                if running.is_none() && link.program.is_some() {
+                    bail!(occupied(link));
+                }
+                obstacles = Obstacle::find(network, link);
+            }
+            targets.push(Target {
+                link: link.clone(),
+                running,
+                obstacles,
+            });
+        }
         let mut plan = Self {
-            ports: Vec::new(),
+            targets,
+            generic: interfaces.generic(network),
+            has_members: interfaces.has_members(network),
+            interfaces,
             mode: wanted,
             may_fall_back: false,
             notes: Vec::new(),
         };
-        for link in links {
-            let running = owner.program_on(&link)?;
-            if running.is_none() && link.program.is_some() {
-                bail!(occupied(&link));
-            }
-            plan.ports.push((link, running));
-        }
         if wanted == XdpMode::Auto {
             plan.choose_mode();
         }
         Ok(plan)
     }
 
-    /// A frame from a native program cannot leave by a generic one's driver, so all get one mode.
+    /// All devices get one mode, because a port with a generic program does not send what a native
+    /// program redirects. Native mode is tried unless it is certain to fail or to lose frames.
     fn choose_mode(&mut self) {
-        let refusal = self
-            .links()
-            .find(|link| link.refuses_redirects())
-            .map(refusal);
-        // A change of mode is not atomic, so a running one stays.
+        let refusal = self.targets.iter().find_map(|target| {
+            let Target {
+                link, obstacles, ..
+            } = target;
+            let is_certain =
+                link.refuses_redirects() || obstacles.iter().any(Obstacle::loses_frames);
+            Some(obstacles.first().filter(|_| is_certain)?.describe(link))
+        });
+        // A change of mode is not atomic, so the mode of running programs stays.
         let running = self.previous().map(|running| running.mode);
         self.mode = match (running, &refusal) {
             (Some(mode), _) => mode,
@@ -154,41 +99,100 @@ impl Plan {
         }
     }
 
+    /// The devices that get the program in the chosen mode.
     pub fn links(&self) -> impl Iterator<Item = &Link> {
-        self.ports.iter().map(|(link, _)| link)
+        match self.mode {
+            XdpMode::Generic => self.generic.links.iter(),
+            _ => self.interfaces.ports.iter(),
+        }
+    }
+
+    fn targets(&self) -> impl Iterator<Item = &Target> {
+        let is_used = |target: &&Target| self.links().any(|it| it.index == target.link.index);
+        self.targets.iter().filter(is_used)
     }
 
     pub fn previous(&self) -> Option<&Running> {
-        self.ports.iter().find_map(|(_, running)| running.as_ref())
+        self.targets.iter().find_map(|it| it.running.as_ref())
     }
 
-    /// After a failure every port has what it had before.
+    /// Why some traffic passes none of the programs.
+    pub fn slow_path(&self) -> Vec<String> {
+        let mut causes = self.interfaces.slow_path.clone();
+        if self.mode == XdpMode::Generic {
+            causes.extend(self.generic.uncovered.iter().map(|link| {
+                format!(
+                    "the port of {} strips VLAN tags, so generic XDP runs on its VLAN devices \
+                     alone; `sgw doctor` has the fix",
+                    link.name
+                )
+            }));
+        }
+        causes
+    }
+
+    /// After a failure every device has the program that it had before.
     pub fn attach(&mut self, netlink: &mut Netlink, program: BorrowedFd<'_>) -> Result<()> {
-        let outcome = self.attach_all(netlink, program);
-        match outcome {
+        match self.attach_all(netlink, program) {
             Err(error) if self.may_fall_back => {
                 self.notes.push(format!("Generic mode: {error:#}"));
-                self.mode = XdpMode::Generic;
+                (self.mode, self.may_fall_back) = (XdpMode::Generic, false);
                 self.attach_all(netlink, program)
             }
-            outcome => outcome,
+            outcome => outcome.map(|()| self.note_link_resets()),
         }
     }
 
     fn attach_all(&self, netlink: &mut Netlink, program: BorrowedFd<'_>) -> Result<()> {
         let new = Some((self.mode, program));
-        // Bare ports are the likeliest to refuse, so they go before any running program is touched.
-        let mut ports: Vec<_> = self.ports.iter().collect();
-        ports.sort_by_key(|(_, running)| running.is_some());
-        for (done, (link, running)) in ports.iter().enumerate() {
-            if let Err(error) = replace(netlink, link, attached(running), new) {
-                for (link, running) in &ports[..done] {
-                    let _ = replace(netlink, link, new, attached(running));
-                }
-                return Err(refused(link, self.mode, &error));
+        // The devices that are likeliest to refuse go first, before any link is reset for nothing
+        // or a running program is touched.
+        let mut targets: Vec<_> = self.targets().collect();
+        targets.sort_by_key(|it| (it.running.is_some(), it.obstacles.is_empty()));
+        let mut done = 0;
+        let outcome = targets.iter().try_for_each(|target| {
+            let replaced = replace(netlink, &target.link, attached(&target.running), new);
+            replaced.map_err(|error| refused(target, self.mode, &error))?;
+            done += 1;
+            Ok(())
+        });
+        let outcome = outcome.and_then(|()| self.check_transmit(netlink));
+        if outcome.is_err() {
+            for Target { link, running, .. } in &targets[..done] {
+                let _ = replace(netlink, link, new, attached(running));
+            }
+        }
+        outcome
+    }
+
+    /// A driver that is not in the table shows only with a program on it whether it transmits.
+    fn check_transmit(&self, netlink: &mut Netlink) -> Result<()> {
+        let unknown = || self.links().filter(|link| !link.driver.is_known());
+        if self.may_fall_back && unknown().next().is_some() {
+            let network = Network::read(netlink)?;
+            let mut now = unknown().filter_map(|link| network.links.get(&link.index));
+            if let Some(link) = now.find(|link| link.refuses_redirects()) {
+                bail!(Obstacle::NoTransmit.describe(link));
             }
         }
         Ok(())
+    }
+
+    fn note_link_resets(&mut self) {
+        let was_reset = |target: &&Target| {
+            let was_native = target.link.has_native_program();
+            target.link.driver.is_known()
+                && match target.link.driver.link_reset {
+                    LinkReset::Never => false,
+                    LinkReset::FirstAndLast => was_native != (self.mode == XdpMode::Native),
+                    LinkReset::EveryProgram => was_native || self.mode == XdpMode::Native,
+                }
+        };
+        let notes = self.targets().filter(was_reset).map(|target| {
+            let name = &target.link.name;
+            format!("The driver of {name} has reset the link for the change of XDP program")
+        });
+        self.notes.extend(notes.collect::<Vec<_>>());
     }
 }
 
@@ -207,7 +211,7 @@ fn replace(
     new: Attached<'_>,
 ) -> io::Result<()> {
     match (old, new) {
-        // Between the two steps packets reach the slow path's sockets.
+        // Between the detach and the attach, packets reach the slow path's sockets.
         (Some((from, _)), Some((to, _))) if from != to => {
             replace(netlink, link, old, None)?;
             replace(netlink, link, None, new)
@@ -220,6 +224,7 @@ fn replace(
     }
 }
 
+/// The message for a device that has a program which is not this gateway's.
 pub fn occupied(link: &Link) -> String {
     let (name, (mode, id)) = (&link.name, link.program.unwrap_or((XdpMode::Auto, 0)));
     let flag = if mode == XdpMode::Generic {
@@ -242,45 +247,42 @@ pub fn occupied(link: &Link) -> String {
 
 /// Why a port that [`Link::refuses_redirects`] does so.
 pub fn refusal(link: &Link) -> String {
-    let name = &link.name;
     match link.kind {
-        Kind::Veth => format!(
-            "the peer of the veth {name} drops what native XDP redirects to it; run \
-             `ethtool -K PEER gro on` there, or give it an XDP program"
-        ),
-        _ => format!("the driver of {name} has no native XDP redirect"),
+        Kind::Veth => Obstacle::VethPeer(None).describe(link),
+        _ => Obstacle::NoTransmit.describe(link),
     }
 }
 
-fn refused(link: &Link, mode: XdpMode, error: &io::Error) -> anyhow::Error {
-    let (name, said) = (&link.name, error.to_string());
-    let remedy = if error.kind() == io::ErrorKind::PermissionDenied {
+fn refused(target: &Target, mode: XdpMode, error: &io::Error) -> anyhow::Error {
+    let Target {
+        link, obstacles, ..
+    } = target;
+    let known = obstacles.iter().find(|it| !it.loses_frames());
+    let advice = match known.filter(|_| mode == XdpMode::Native) {
+        Some(obstacle) => format!("{}; or use --xdp-mode generic", obstacle.describe(link)),
+        None => advice_for(&link.name, mode, error),
+    };
+    anyhow!("{} refused {mode} XDP ({error}); {advice}", link.name)
+}
+
+/// What to do about the kernel's answer to an attach, going by the driver's message.
+pub fn advice_for(name: &str, mode: XdpMode, error: &io::Error) -> String {
+    let message = error.to_string();
+    if error.kind() == io::ErrorKind::PermissionDenied {
         "run as root, or with CAP_NET_ADMIN".to_owned()
-    } else if said.contains("GRO_HW") || said.contains("LRO") || ethtool::has_lro(name) {
+    } else if message.contains("GRO_HW") || message.contains("LRO") {
         format!(
             "turn the receive offloads off: `ethtool -K {name} lro off rx-gro-hw off`, or for \
              virtio-net give the device guest_csum=off,guest_tso4=off,guest_tso6=off,guest_ecn=off,\
              guest_ufo=off on the host"
         )
-    } else if said.contains("MTU") {
+    } else if message.contains("MTU") {
         "lower the MTU, or use --xdp-mode generic".to_owned()
-    } else if said.contains("queues") || said.contains("rings") {
+    } else if message.contains("queues") || message.contains("rings") {
         format!("change the queues with `ethtool -L {name}`, or use --xdp-mode generic")
     } else if mode == XdpMode::Native {
         "use --xdp-mode generic".to_owned()
     } else {
         "name other ports with --interface".to_owned()
-    };
-    anyhow!("{name} refused {mode} XDP ({said}); {remedy}")
-}
-
-/// Generic XDP does not see a tag that the port took off, and the kernel puts it back on the way out.
-pub fn hidden_tags(network: &Network, port: &Link) -> Option<String> {
-    let is_vlan_on_it = |link: &Link| {
-        matches!(link.kind, Kind::Vlan(_))
-            && network.ports(link).iter().any(|p| p.index == port.index)
-    };
-    let name = &port.name;
-    (network.links.values().any(is_vlan_on_it) && ethtool::strips_vlan_tags(name))
-        .then(|| format!("ethtool -K {name} rxvlan off"))
+    }
 }

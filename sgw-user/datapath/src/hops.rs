@@ -14,21 +14,24 @@ use sgw_common::{Hop, SlowReason};
 use crate::{
     Shared, XdpMode,
     guard::IpsecGuard,
+    interfaces::Interfaces,
     lock,
     maps::Plain,
     net::{Exit, Link, Network, Resolution, Resolver, Watch},
     peers::{Entry, write_hop},
+    ports::StandbyPorts,
     priority,
     slow::Command,
 };
 
 /// How often neighbours that do not answer are asked again.
 const TICK: Duration = Duration::from_secs(1);
-/// A path MTU that the kernel learns comes with no notification, so all is read again this often.
+/// A path MTU that the kernel learns comes with no notification, so everything is read again
+/// this often.
 const TICKS_BETWEEN_SWEEPS: u32 = 10;
 
-/// Resolves a peer and writes its hop. With `if_new` it leaves one that has been resolved since:
-/// that result is from a later state of the network.
+/// Resolves a peer and writes its hop. With `if_new`, a peer that another thread has resolved
+/// meanwhile keeps its hop, which is from a later state of the network.
 pub fn resolve(shared: &Shared, resolver: &mut Resolver, index: u16, if_new: bool) {
     let found = lock(&shared.peers)
         .get(index)
@@ -38,7 +41,8 @@ pub fn resolve(shared: &Shared, resolver: &mut Resolver, index: u16, if_new: boo
     };
     let network = shared.network();
     let mut resolution = source.map_or(Resolution::UNKNOWN, |source| {
-        resolver.resolve(&network, source, address)
+        let vrf = lock(&shared.sockets.vrfs).of(source);
+        resolver.resolve(&network, source, vrf, address)
     });
     let hop = resolution.exit.clone().and_then(|exit| {
         lock(&shared.egress).hop(&network, &exit, resolution.mac.unwrap_or_default())
@@ -69,7 +73,7 @@ fn awaits_neighbour(entry: &Entry) -> bool {
         .is_some_and(|resolution| resolution.exit == Err(SlowReason::Neighbour))
 }
 
-/// The ways out for breakout uplink, by the device that a route names.
+/// The hops for breakout uplink, by the ifindex of the device that a route names.
 pub struct Exits {
     pub map: HashMap<MapData, u32, Plain<Hop>>,
     pub kernel_side: Link,
@@ -82,6 +86,7 @@ pub struct NetlinkMonitor {
     pub watch: Watch,
     pub exits: Option<Exits>,
     pub guard: IpsecGuard,
+    pub standby: StandbyPorts,
 }
 
 impl NetlinkMonitor {
@@ -115,7 +120,7 @@ impl NetlinkMonitor {
             } else if let Err(error) = self.refresh() {
                 tracing::warn!("cannot read the network's configuration: {error:#}");
             }
-            // A storm of notifications gets half a CPU at most.
+            // A storm of notifications takes half a CPU at most.
             thread::sleep(started.elapsed().min(Duration::from_millis(100)));
         }
     }
@@ -125,8 +130,22 @@ impl NetlinkMonitor {
         *lock(&self.shared.network) = Arc::clone(&network);
         self.shared.queues.update(&self.shared);
         self.guard.update(&self.shared, &network)?;
+        self.standby.update(&network)?;
+        let followed =
+            lock(&self.shared.sockets.vrfs).follow(&network, &self.shared.settings.interfaces);
+        self.check_vlan_offload(&network);
         self.resolve_where(|_| true);
-        self.refresh_exits(&network)
+        self.refresh_exits(&network).and(followed)
+    }
+
+    /// Stops all redirects while a generic program may get frames with a VLAN tag that it cannot
+    /// see: the kernel would send them on with that tag.
+    fn check_vlan_offload(&mut self, network: &Network) {
+        let is_generic = lock(&self.shared.egress).mode == XdpMode::Generic;
+        let must_stop = is_generic
+            && Interfaces::find(&self.shared.settings, network, &mut self.resolver)
+                .is_ok_and(|found| found.generic(network).has_misplaced_program());
+        lock(&self.shared.egress).stopped = must_stop.then_some(SlowReason::Device);
     }
 
     fn resolve_where(&mut self, wanted: impl Fn(&Entry) -> bool) {
@@ -182,13 +201,15 @@ impl Exits {
         let kernel_side = network.links.get(&self.kernel_side.index)?;
         let exit = Exit {
             port: self.pool_side,
+            bond: None,
             source_mac: network.links.get(&self.pool_side)?.mac,
             tags: Vec::new(),
             mtu: kernel_side.mtu,
         };
         let mut egress = lock(&shared.egress);
         let mut hop = egress.hop(network, &exit, kernel_side.mac).ok()?;
-        // The kernel would go looking for the outer checksum when it forwards the packet.
+        // When it forwards the packet, the kernel would try to finish the checksum of the outer
+        // header, which is gone.
         if egress.mode == XdpMode::Generic {
             hop.flags |= Hop::REFINISHES;
         }

@@ -3,10 +3,7 @@
 use std::{
     fs::{self, File},
     io::{ErrorKind, Write},
-    os::{
-        fd::AsFd,
-        unix::fs::{MetadataExt, OpenOptionsExt},
-    },
+    os::{fd::AsFd, unix::fs::OpenOptionsExt},
     path::Path,
 };
 
@@ -20,10 +17,12 @@ use memmap2::MmapOptions;
 use serde::{Deserialize, Serialize};
 use sgw_common::{Identity, LAYOUT};
 
-use crate::{Settings, XdpMode, net::Link};
+use crate::{
+    Settings, XdpMode,
+    net::{Link, namespace},
+};
 
 const FILE: &str = "datapath.json";
-pub const OWN_NAMESPACE: &str = "/proc/thread-self/ns/net";
 
 /// What the state directory remembers of the datapath.
 #[derive(Debug, Serialize, Deserialize)]
@@ -46,7 +45,7 @@ impl Record {
         Self {
             version: 1,
             instance,
-            namespace: fs::metadata(OWN_NAMESPACE).map_or(0, |file| file.ino()),
+            namespace: namespace::own_inode(),
             pools: settings
                 .breakout
                 .iter()

@@ -13,6 +13,7 @@ mod guard;
 mod hops;
 mod identity;
 mod inspector;
+mod interfaces;
 mod maps;
 mod marker;
 pub mod mmsg;
@@ -48,8 +49,9 @@ use std::{
 
 use anyhow::Result;
 pub use detach::detach;
-pub use doctor::diagnose;
+pub use doctor::{Remedy, diagnose, diagnose_udp_ports};
 pub use inspector::Inspector;
+pub use net::join_vrf;
 use nix::{
     poll::{PollFd, PollFlags, ppoll},
     sys::eventfd::EventFd,
@@ -99,6 +101,14 @@ impl Datapath {
         let state_dir = self.threads.shared.settings.state_dir.clone();
         drop(self);
         detach(&state_dir).map(drop)
+    }
+
+    /// Keeps a socket that is bound to `address` in the VRF that has the address, should that change.
+    pub fn follow_vrf(&self, address: std::net::IpAddr, socket: &socket2::Socket) -> Result<()> {
+        let shared = &self.threads.shared;
+        let mut vrfs = lock(&shared.sockets.vrfs);
+        vrfs.add(address, socket)?;
+        vrfs.follow(&shared.network(), &shared.settings.interfaces)
     }
 
     pub fn inspector(&self) -> Inspector {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use sgw_tunnel::Side;
 use sgw_wire::Teid;
 
-use crate::XdpMode;
+use crate::{Remedy, XdpMode};
 
 /// Totals since the datapath was first attached. They survive restarts.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -99,6 +99,9 @@ pub struct Finding {
     pub text: String,
     /// What to do, unless all is well.
     pub fix: Option<String>,
+    /// The same for `sgw doctor --fix`, where that may do it.
+    #[serde(default)]
+    pub remedy: Option<Remedy>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -12,14 +12,15 @@ use sgw_common::SenderPort;
 use sgw_tunnel::Change;
 
 use crate::{
-    Attachment, Datapath, Events, InterfaceReport, Settings, Shared, Threads, XdpMode, attach,
-    attach::{Plan, Ports},
+    Attachment, Datapath, Events, InterfaceReport, Settings, Shared, Threads, XdpMode,
+    attach::Plan,
     breakout::Device,
     classifiers::{Classifiers, Table},
     detach,
     guard::IpsecGuard,
     hops::{Exits, NetlinkMonitor},
     identity::{Owner, Record},
+    interfaces::Interfaces,
     lock,
     maps::{Mapped, Maps},
     marker::Markers,
@@ -29,7 +30,7 @@ use crate::{
     observe::Observer,
     paths,
     peers::Peers,
-    ports::Egress,
+    ports::{Egress, PortMaps, StandbyPorts},
     refusals::Tracepoints,
     slow,
     slow::{SlowPath, Sockets},
@@ -48,14 +49,15 @@ pub fn start(
     events: Events,
     state: &mut dyn Iterator<Item = Change>,
 ) -> Result<Datapath> {
-    // From here on nothing that XDP passes up is lost, and no change to the network is missed.
-    let mut sockets = Sockets::bind(&settings)?;
+    // From here on no change to the network is missed.
     let watch = Watch::open().context("cannot follow netlink")?;
     let mut resolver = Resolver(Netlink::route()?);
     let network = Network::read(&mut resolver.0).context("cannot read the interfaces")?;
+    // From here on nothing that XDP passes up is lost.
+    let mut sockets = Sockets::bind(&settings, &network)?;
     let owner = Owner::new(&settings);
-    let Ports { links, slow_path } = Ports::find(&settings, &network, &mut resolver)?;
-    let mut plan = Plan::new(links, settings.xdp_mode, &owner)?;
+    let interfaces = Interfaces::find(&settings, &network, &mut resolver)?;
+    let mut plan = Plan::new(&network, interfaces, settings.xdp_mode, &owner)?;
 
     let mut device = None;
     if let Some(breakout) = &settings.breakout {
@@ -66,12 +68,13 @@ pub fn start(
     }
     let (mut object, programs) = load(&settings, &plan, device.as_ref())?;
     let mut tracepoints = Tracepoints::load(&mut object);
-    let shared = share(settings, events, sockets, &mut object, plan.mode)?;
+    let shared = share(settings, events, sockets, &mut object, &plan)?;
     let mut monitor = NetlinkMonitor {
         shared: Arc::clone(&shared),
         resolver,
         watch,
         guard: IpsecGuard::new(object.take("SGW_GUARDED")?),
+        standby: StandbyPorts::new(object.take("SGW_STANDBY")?),
         exits: device
             .as_ref()
             .map(|device| exits(device, &mut object))
@@ -119,7 +122,7 @@ pub fn start(
             .filter_map(Result::err)
             .map(|error| format!("{error:#}")),
     );
-    let _ = shared.attachment.set(report(&shared, &plan, slow_path));
+    let _ = shared.attachment.set(report(&plan));
     Ok(Datapath {
         tunnels,
         threads,
@@ -129,8 +132,7 @@ pub fn start(
 
 fn load(settings: &Settings, plan: &Plan, device: Option<&Device>) -> Result<(Object, Programs)> {
     let kernel_index = device.map_or(0, |device| device.kernel_side.index);
-    let has_members = plan.links().any(|link| link.controller.is_some());
-    let mut object = Object::load(settings, kernel_index, has_members)?;
+    let mut object = Object::load(settings, kernel_index, plan.has_members)?;
     let programs = Programs {
         ports: object.program("sgw")?,
         marker: object.program("sgw_marker")?,
@@ -144,12 +146,16 @@ fn share(
     events: Events,
     sockets: Sockets,
     object: &mut Object,
-    mode: XdpMode,
+    plan: &Plan,
 ) -> Result<Arc<Shared>> {
+    let ports = PortMaps {
+        devices: object.take("SGW_PORTS")?,
+        ifindexes: object.take("SGW_IFINDEXES")?,
+    };
     let tables = Tables {
         maps: object.maps()?,
         sender_ports: SenderPorts(Mapped::new(&object.array("SGW_SENDERS")?)?),
-        egress: Egress::new(Some(object.take("SGW_PORTS")?), mode),
+        egress: Egress::new(Some(ports), plan.mode, plan.has_members),
         classifiers: Classifiers {
             classifiers: Table::Bpf(object.take("SGW_CLASSIFIERS")?),
             filters: Table::Bpf(object.take("SGW_FILTERS")?),
@@ -167,7 +173,7 @@ pub fn share_without_kernel(
     let tables = Tables {
         maps: Maps::anonymous(sgw_tunnel::slots(settings.max_bearers) as usize)?,
         sender_ports: SenderPorts(Mapped::anonymous(SenderPort::COUNT as usize)?),
-        egress: Egress::new(None, XdpMode::Native),
+        egress: Egress::new(None, XdpMode::Native, false),
         classifiers: Classifiers {
             classifiers: Table::Memory(Vec::new()),
             filters: Table::Memory(Vec::new()),
@@ -257,23 +263,15 @@ fn write_identity(shared: &Shared, owner: &Owner) -> Vec<ipnet::IpNet> {
     given_up
 }
 
-fn report(shared: &Shared, plan: &Plan, slow_path: Vec<String>) -> Attachment {
-    let (network, mode) = (shared.network(), plan.mode);
-    let mut notes = plan.notes.clone();
-    if mode == XdpMode::Generic {
-        let commands = plan
-            .links()
-            .filter_map(|link| attach::hidden_tags(&network, link));
-        notes.extend(commands.map(|command| format!("VLANs in generic mode need `{command}`")));
-    }
+fn report(plan: &Plan) -> Attachment {
     let interface = |link: &super::net::Link| InterfaceReport {
         name: link.name.clone(),
-        mode,
+        mode: plan.mode,
     };
     Attachment {
         interfaces: plan.links().map(interface).collect(),
         took_over: plan.previous().is_some(),
-        slow_path,
-        notes,
+        slow_path: plan.slow_path(),
+        notes: plan.notes.clone(),
     }
 }

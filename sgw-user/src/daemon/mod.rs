@@ -58,13 +58,19 @@ async fn serve(config: Arc<Config>, log: &Arc<Log>) -> Result<()> {
     dir.lock()?;
     let s11 = config.control.s11.iter().map(|address| ("s11", address));
     let s5c = config.control.s5c.iter().map(|address| ("s5c", address));
-    let sockets = Sockets::bind(s11.chain(s5c))?;
-    let embedded = EmbeddedSockets::open(&config.control, &inputs.embedded_sender)?;
+    let interfaces = &config.datapath.interfaces;
+    let sockets = Sockets::bind(s11.chain(s5c), interfaces)?;
+    let embedded = EmbeddedSockets::open(&config.control, interfaces, &inputs.embedded_sender)?;
     let metrics = config.metrics.map(metrics::Server::bind).transpose()?;
     let admin = admin::Server::bind(&dir)?;
     let (store, mut controller) = restore(&config)?;
     let settings = config.datapath.clone();
     let datapath = Datapath::start(settings, events, &mut controller.initial_changes())?;
+    for (address, socket) in sockets.all().chain(embedded.all()) {
+        if let Err(error) = datapath.follow_vrf(address, &socket) {
+            warn!("{error:#}");
+        }
+    }
 
     let handle = Handle::new(commands, datapath.inspector(), config.clone());
     log_attachment(&handle.inspector.attachment());

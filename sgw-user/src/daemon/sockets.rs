@@ -13,7 +13,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use sgw_control::Datagram;
 use sgw_datapath::mmsg::{self, Ancillary, BATCH, Outgoing};
 use sgw_wire::gtpv2::PORT;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{Interest, unix::AsyncFd};
 use tracing::warn;
 
@@ -30,12 +30,17 @@ pub(super) struct Sockets {
 }
 
 impl Sockets {
-    /// Binds each address once. `flag` names the setting that it came from.
-    pub fn bind(addresses: impl Iterator<Item = (&'static str, IpAddr)>) -> Result<Self> {
+    /// Binds each address once. `flag` names the setting that it came from, and `interfaces` decide
+    /// between VRFs that have the same address.
+    pub fn bind(
+        addresses: impl Iterator<Item = (&'static str, IpAddr)>,
+        interfaces: &[String],
+    ) -> Result<Self> {
         let mut bound = Vec::new();
         for (flag, address) in addresses {
             if bound.iter().all(|(other, _)| *other != address) {
-                let socket = open(address).map_err(|error| explain(flag, address, &error))?;
+                let socket =
+                    open(address, interfaces).map_err(|error| explain(flag, address, &error))?;
                 // Only for reading: a socket watched for writing wakes its task after each send.
                 // SAFETY: the socket owns its descriptor, and is only ever borrowed from here.
                 let socket = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) };
@@ -47,6 +52,11 @@ impl Sockets {
             turn: 0,
             send_errors: 0,
         })
+    }
+
+    /// Each socket, with its address.
+    pub fn all(&self) -> impl Iterator<Item = (IpAddr, SockRef<'_>)> {
+        (self.bound.iter()).map(|(address, socket)| (*address, socket.get_ref().into()))
     }
 
     /// Fills `inbox` from one socket. Nothing is lost if this is cancelled.
@@ -103,7 +113,7 @@ impl Sockets {
     }
 }
 
-fn open(address: IpAddr) -> io::Result<Socket> {
+fn open(address: IpAddr, interfaces: &[String]) -> io::Result<Socket> {
     let address = SocketAddr::new(address, PORT);
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
@@ -119,6 +129,7 @@ fn open(address: IpAddr) -> io::Result<Socket> {
         kind => kind == ErrorKind::AddrInUse,
     };
     retry(TAKEOVER_TIMEOUT, is_transient, || {
+        sgw_datapath::join_vrf(&socket, address.ip(), interfaces)?;
         socket.bind(&address.into())
     })?;
     Ok(socket)

@@ -23,6 +23,7 @@ mod bearers;
 mod captures;
 mod checksums;
 mod differential;
+mod doctor;
 mod guards;
 mod headers;
 mod management;

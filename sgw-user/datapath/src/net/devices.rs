@@ -1,4 +1,4 @@
-//! Changes to devices: XDP programs on any, and everything else on our own.
+//! Changes to devices: attaching XDP programs, and setting up the gateway's own tap and veth.
 
 use std::{
     io,
@@ -46,7 +46,7 @@ impl Netlink {
         self.request(Message::SetLink(link), 0).map(drop)
     }
 
-    /// Brings a device up that has no neighbours to look for.
+    /// Brings a device up, with ARP off.
     pub fn set_up(&mut self, device: u32) -> io::Result<()> {
         let mut link = link(device);
         link.header.flags = LinkFlags::Up | LinkFlags::Noarp;

@@ -15,7 +15,7 @@ const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Features(u64);
+pub struct Features(pub(super) u64);
 
 impl Features {
     /// The driver runs programs, and lets them redirect.
@@ -23,10 +23,14 @@ impl Features {
         self.0 & 0b11 == 0b11
     }
 
-    /// It sends what is redirected to it. Many do so only while they have a program, and a veth
+    /// The driver sends the frames that are redirected to the device. Many do so only while they have a program, and a veth
     /// only while its peer has one, or GRO.
     pub fn transmits(self) -> bool {
         self.0 & 1 << 2 != 0
+    }
+
+    pub fn receives_multi_buffer(self) -> bool {
+        self.0 & 1 << 5 != 0
     }
 
     pub fn transmits_multi_buffer(self) -> bool {
@@ -34,7 +38,7 @@ impl Features {
     }
 }
 
-/// By the index of the device. Empty on older kernels.
+/// The features of each device, by its ifindex. Empty on older kernels.
 pub fn read() -> HashMap<u32, Features> {
     let mut all = HashMap::new();
     let Some(mut family) = Family::find() else {
@@ -55,7 +59,7 @@ pub fn read() -> HashMap<u32, Features> {
     all
 }
 
-/// The multicast group that tells of changes.
+/// The multicast group on which changes of the features are announced.
 pub fn group() -> Option<u32> {
     Family::find()?.group
 }

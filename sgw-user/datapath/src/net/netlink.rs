@@ -1,5 +1,5 @@
-//! Netlink requests that wait for their answer. The kernel gives it within the call, and the
-//! signalling thread wants a new peer's next hop before it answers the MME.
+//! Blocking netlink requests. The kernel answers within the system call, and the signalling
+//! thread needs a new peer's next hop before it answers the MME.
 
 use std::io;
 
@@ -10,7 +10,7 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
 
 pub const HEADER: usize = 16;
-/// In an error, the kernel's own explanation.
+/// The attribute of an error message that holds the kernel's explanation.
 const NLMSGERR_ATTR_MSG: u16 = 1;
 
 pub struct Netlink {

@@ -12,7 +12,7 @@ use netlink_packet_route::{
 };
 use sgw_common::{Address, SlowReason, fold};
 
-use super::{Kind, Link, Netlink, Network};
+use super::{Balancing, Kind, Link, Netlink, Network, Vrf, netlink};
 
 /// What is known of the way to a peer.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -24,10 +24,13 @@ pub struct Resolution {
     pub exit: Result<Exit, SlowReason>,
 }
 
-/// How frames leave.
+/// The port that frames leave by, and the link-layer header that they need there.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Exit {
     pub port: u32,
+    /// Over a bond that balances flows: its ifindex, and all the members that can send. `port` is
+    /// one of them.
+    pub bond: Option<(u32, Vec<u32>)>,
     pub source_mac: [u8; 6],
     /// Outer first.
     pub tags: Vec<[u8; 4]>,
@@ -46,10 +49,17 @@ impl Resolution {
 pub struct Resolver(pub Netlink);
 
 impl Resolver {
-    /// It also has the kernel find or confirm the neighbour: traffic that XDP forwards does not.
-    pub fn resolve(&mut self, network: &Network, source: IpAddr, peer: IpAddr) -> Resolution {
+    /// Finds the way from our address `source` in `vrf`. This also has the kernel find or confirm
+    /// the neighbour, which the traffic that XDP forwards does not.
+    pub fn resolve(
+        &mut self,
+        network: &Network,
+        source: IpAddr,
+        vrf: Vrf,
+        peer: IpAddr,
+    ) -> Resolution {
         let mut resolution = Resolution::UNKNOWN;
-        resolution.exit = self.follow(network, source, peer, &mut resolution);
+        resolution.exit = self.follow(network, (source, vrf), peer, &mut resolution);
         if network.has_ipsec(source, peer) {
             resolution.exit = Err(SlowReason::Ipsec);
         }
@@ -59,7 +69,7 @@ impl Resolver {
     fn follow(
         &mut self,
         network: &Network,
-        source: IpAddr,
+        source: (IpAddr, Vrf),
         peer: IpAddr,
         resolution: &mut Resolution,
     ) -> Result<Exit, SlowReason> {
@@ -72,7 +82,7 @@ impl Resolver {
         }
         let next_hop = *resolution.next_hop.insert(route.gateway.unwrap_or(peer));
         let link = network.links.get(&route.device).ok_or(SlowReason::Device)?;
-        if link.kind == Kind::Other || route.encapsulates {
+        if matches!(link.kind, Kind::Other | Kind::Vrf) || route.encapsulates {
             return Err(SlowReason::Device);
         }
         resolution.mac = self.neighbour(link.index, next_hop);
@@ -88,7 +98,7 @@ impl Resolver {
     }
 
     /// Goes down from `top` to a port. A bridge needs the `destination`, and `hash` picks among a
-    /// bond's ports.
+    /// bond's members.
     pub fn exit(
         &mut self,
         network: &Network,
@@ -97,6 +107,7 @@ impl Resolver {
         hash: usize,
     ) -> Result<Exit, SlowReason> {
         let (mut link, mut tags, mut mtu) = (top, Vec::new(), top.mtu);
+        let mut bond = None;
         loop {
             let mut members = network
                 .members(link)
@@ -106,17 +117,30 @@ impl Resolver {
                     tags.insert(0, tag);
                     Some(lower).filter(|_| tags.len() <= 2)
                 }
+                (Kind::Alias, Some(lower)) if self.may_be_sibling(link, lower, destination) => {
+                    return Err(SlowReason::Device);
+                }
                 (Kind::Alias, Some(lower)) => Some(lower),
                 (Kind::Port | Kind::Veth | Kind::Vlan(_) | Kind::Alias, _) => break,
-                (Kind::Bond, _) => {
+                (Kind::Bond(Balancing::ActiveMember(active)), _) => {
+                    members.find(|member| Some(member.index) == active)
+                }
+                (Kind::Bond(balancing @ (Balancing::ByAddress | Balancing::ByFlow)), _) => {
                     let members: Vec<_> = members.collect();
+                    let is_port = |member: &&Link| matches!(member.kind, Kind::Port | Kind::Veth);
+                    if balancing == Balancing::ByFlow && members.iter().all(is_port) {
+                        bond = Some((link.index, members.iter().map(|it| it.index).collect()));
+                    }
                     hash.checked_rem(members.len()).map(|pick| members[pick])
                 }
                 (Kind::Bridge, _) => {
                     let port = destination.and_then(|mac| self.bridge_port(link.index, mac));
                     members.find(|member| Some(member.index) == port)
                 }
-                (Kind::VlanBridge | Kind::Other, _) => None,
+                (
+                    Kind::Bond(Balancing::Broadcast) | Kind::VlanBridge | Kind::Vrf | Kind::Other,
+                    _,
+                ) => None,
             };
             link = below.ok_or(SlowReason::Device)?;
             mtu = mtu.min(link.mtu);
@@ -124,20 +148,50 @@ impl Resolver {
         if !link.running {
             return Err(SlowReason::NoRoute);
         }
+        // The kernel redirects a frame only if it fits the port's MTU with room for one tag.
+        let further_tags = 4 * (tags.len() as u32).saturating_sub(1);
+        let mtu = mtu.min(link.mtu.saturating_sub(further_tags));
         Ok(Exit {
             port: link.index,
+            bond,
             source_mac: top.mac,
             tags,
             mtu,
         })
     }
 
-    /// The device that leads to `destination`.
+    /// Whether `destination`, or any if that is not known, may be another macvlan or ipvlan on
+    /// `lower`. The kernel hands a frame to such a sibling itself, and the wire would not.
+    fn may_be_sibling(&mut self, own: &Link, lower: &Link, destination: Option<[u8; 6]>) -> bool {
+        // The ipvlans of a device all have its MAC address.
+        if own.mac == lower.mac {
+            return destination.is_none_or(|mac| mac == own.mac);
+        }
+        // A sibling in another namespace shows only in the lower device's list of addresses. The
+        // request is an `ifinfomsg`, the one form in which an FDB dump names a device.
+        let mut request = [0; 16];
+        request[0] = libc::AF_BRIDGE as u8;
+        request[4..8].copy_from_slice(&lower.index.to_ne_bytes());
+        let mut is_listed = false;
+        let dumped = (self.0).exchange(libc::RTM_GETNEIGH, NLM_F_DUMP, &request, |message| {
+            if let Some(Message::NewNeighbour(entry)) = netlink::decode(message)
+                && entry.header.ifindex == lower.index
+                && entry.header.flags.contains(NeighbourFlags::Own)
+                && let Some(mac) = link_layer_address(entry)
+            {
+                let is_other_unicast = mac[0] & 1 == 0 && mac != own.mac;
+                is_listed |= is_other_unicast && destination.is_none_or(|to| to == mac);
+            }
+        });
+        is_listed || dumped.is_err()
+    }
+
+    /// The device that leads to `destination` in the default VRF.
     pub fn device_towards(&mut self, destination: IpAddr) -> Option<u32> {
         Some(self.route(None, destination)?.device)
     }
 
-    fn route(&mut self, source: Option<IpAddr>, destination: IpAddr) -> Option<Route> {
+    fn route(&mut self, source: Option<(IpAddr, Vrf)>, destination: IpAddr) -> Option<Route> {
         let mut query = RouteMessage::default();
         let bits = if destination.is_ipv4() { 32 } else { 128 };
         query.header.address_family = family(destination);
@@ -145,7 +199,10 @@ impl Resolver {
         query
             .attributes
             .push(RouteAttribute::Destination(destination.into()));
-        if let Some(source) = source {
+        if let Some((source, vrf)) = source {
+            query
+                .attributes
+                .extend(vrf.map(|index| RouteAttribute::Oif(index.get())));
             query.header.source_prefix_length = bits;
             query.attributes.push(RouteAttribute::Source(source.into()));
         }
@@ -171,13 +228,7 @@ impl Resolver {
         ) {
             return None;
         }
-        entry?
-            .attributes
-            .into_iter()
-            .find_map(|attribute| match attribute {
-                NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
-                _ => None,
-            })
+        link_layer_address(entry?)
     }
 
     /// Has the kernel confirm the stale neighbours of these devices.
@@ -195,7 +246,8 @@ impl Resolver {
         Ok(())
     }
 
-    /// As if a packet were sent to it. A failure shows as a neighbour that stays unknown.
+    /// Has the kernel resolve or confirm a neighbour, as sending a packet to it would. After a
+    /// failure the neighbour stays unknown.
     fn use_neighbour(&mut self, mut entry: NeighbourMessage) {
         entry.header.flags = NeighbourFlags::Use;
         let _ = self.0.request(Message::NewNeighbour(entry), NLM_F_CREATE);
@@ -284,6 +336,14 @@ fn neighbour_query(device: u32, address: IpAddr) -> NeighbourMessage {
             IpAddr::V6(v6) => NeighbourAddress::Inet6(v6),
         }));
     query
+}
+
+fn link_layer_address(entry: NeighbourMessage) -> Option<[u8; 6]> {
+    let mut attributes = entry.attributes.into_iter();
+    attributes.find_map(|attribute| match attribute {
+        NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
+        _ => None,
+    })
 }
 
 pub(super) fn neighbour_address(entry: &NeighbourMessage) -> Option<IpAddr> {

@@ -41,7 +41,7 @@ pub struct Watch(Vec<Socket>);
 impl Watch {
     pub fn open() -> io::Result<Self> {
         let mut sockets = vec![subscribe(NETLINK_ROUTE, &ROUTE_GROUPS)?];
-        // Not every kernel has these two.
+        // Not every kernel has the xfrm and netdev families.
         sockets.extend(subscribe(NETLINK_XFRM, &[xfrm::POLICY_GROUP]));
         sockets.extend(features::group().and_then(|id| subscribe(NETLINK_GENERIC, &[id]).ok()));
         Ok(Self(sockets))
@@ -51,7 +51,7 @@ impl Watch {
         self.0.iter().map(AsFd::as_fd)
     }
 
-    /// Takes what has come, without waiting.
+    /// Reads the notifications that are queued, without waiting.
     pub fn events(&self) -> NetlinkEvents {
         let (mut events, mut buffer) = (NetlinkEvents::default(), Vec::with_capacity(1 << 16));
         for (i, socket) in self.0.iter().enumerate() {

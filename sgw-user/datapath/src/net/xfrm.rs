@@ -1,4 +1,5 @@
-//! IPsec policies. XDP works below them, so whatever one may cover is left to the kernel.
+//! IPsec policies. XDP runs before the kernel applies them, so it leaves to the kernel every
+//! packet that a policy may cover.
 
 use std::{io, net::IpAddr};
 
@@ -45,13 +46,13 @@ pub fn read() -> io::Result<Vec<Policy>> {
     let dumped = netlink.exchange(XFRM_MSG_GETPOLICY, NLM_F_DUMP, &[], |message| {
         policies.extend(parse(&message[HEADER..]).into_iter().flatten());
     });
-    // Without the right to ask, there is no right to attach either.
+    // A process that may not read the policies may not attach XDP either.
     if let Err(error) = dumped
         && error.kind() != io::ErrorKind::PermissionDenied
     {
         return Err(error);
     }
-    // The defaults are those for in, forward and out. Kernels before 5.15 have none.
+    // The answer has the default policies for in, forward and out. Kernels before 5.15 have none.
     let _ = netlink.exchange(XFRM_MSG_GETDEFAULT, 0, &[0; 4], |message| {
         for (at, outbound) in [(0, false), (2, true)] {
             if message.get(HEADER + at) == Some(&XFRM_POLICY_BLOCK) {

@@ -20,6 +20,7 @@ use crate::{
     breakout::Device,
     lock,
     mmsg::{self, Outgoing},
+    net::{Network, Vrf, Vrfs},
 };
 
 /// Enough for the packets of some tens of milliseconds at the slow path's full rate.
@@ -37,6 +38,8 @@ pub struct AddressSockets {
 
 pub struct Sockets {
     own: Vec<AddressSockets>,
+    /// The VRFs of these sockets, and of the daemon's.
+    pub vrfs: Mutex<Vrfs>,
     /// Sends frames into the breakout device, with the MAC addresses for them.
     pub breakout: Option<(Socket, [[u8; 6]; 2])>,
     /// In the fuzz target, packets go here instead of to the kernel.
@@ -68,15 +71,20 @@ pub enum Protocol {
 }
 
 impl Sockets {
-    pub fn bind(settings: &Settings) -> Result<Self> {
+    pub fn bind(settings: &Settings, network: &Network) -> Result<Self> {
+        let mut vrfs = Vrfs::default();
         let own = settings.addresses().into_iter().map(|address| {
-            let udp = udp(address).map_err(|error| refused(address, &error))?;
+            let vrf = network.vrf_with(address, &settings.interfaces)?.flatten();
+            let udp = udp(address, vrf).map_err(|error| refused(address, &error))?;
             // Without CAP_NET_RAW the slow path sends from port 2152, and has no GRE.
             let any_port =
-                (settings.fixed_source_port != Some(true)).then(|| any_port(address).ok());
+                (settings.fixed_source_port != Some(true)).then(|| any_port(address, vrf).ok());
             let has_gre = settings.gre && settings.is_own(Side::Core, address);
-            let gre = has_gre.then(|| open(address, Type::RAW, libc::IPPROTO_GRE, 0).ok());
+            let gre = has_gre.then(|| open(address, vrf, Type::RAW, libc::IPPROTO_GRE, 0).ok());
             let (any_port, gre) = (any_port.flatten(), gre.flatten());
+            for socket in [&udp].into_iter().chain(&any_port).chain(&gre) {
+                vrfs.add(address, socket)?;
+            }
             Ok(AddressSockets {
                 address,
                 udp,
@@ -87,6 +95,7 @@ impl Sockets {
         let own = own.collect::<Result<_>>()?;
         Ok(Self {
             own,
+            vrfs: Mutex::new(vrfs),
             breakout: None,
             collected: None,
         })
@@ -105,6 +114,7 @@ impl Sockets {
         });
         Ok(Self {
             own: own.collect::<io::Result<_>>()?,
+            vrfs: Mutex::default(),
             breakout: Some((socket()?, [[2; 6]; 2])),
             collected: Some(Mutex::default()),
         })
@@ -234,8 +244,8 @@ impl Sockets {
     }
 }
 
-fn udp(address: IpAddr) -> io::Result<Socket> {
-    let socket = open(address, Type::DGRAM, libc::IPPROTO_UDP, gtpu::PORT)?;
+fn udp(address: IpAddr, vrf: Vrf) -> io::Result<Socket> {
+    let socket = open(address, vrf, Type::DGRAM, libc::IPPROTO_UDP, gtpu::PORT)?;
     if address.is_ipv6() {
         // A tunnel may do without the checksum (RFC 6935), and XDP takes such packets too.
         set(&socket, libc::IPPROTO_UDP, UDP_NO_CHECK6_RX, 1)?;
@@ -243,14 +253,14 @@ fn udp(address: IpAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn any_port(address: IpAddr) -> io::Result<Socket> {
-    let socket = open(address, Type::RAW, libc::IPPROTO_UDP, 0)?;
+fn any_port(address: IpAddr, vrf: Vrf) -> io::Result<Socket> {
+    let socket = open(address, vrf, Type::RAW, libc::IPPROTO_UDP, 0)?;
     let take_nothing = SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0);
     socket.attach_filter(&[take_nothing])?;
     Ok(socket)
 }
 
-fn open(address: IpAddr, kind: Type, protocol: c_int, port: u16) -> io::Result<Socket> {
+fn open(address: IpAddr, vrf: Vrf, kind: Type, protocol: c_int, port: u16) -> io::Result<Socket> {
     let address = SocketAddr::new(address, port);
     let protocol = Some(socket2::Protocol::from(protocol));
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), protocol)?;
@@ -271,6 +281,9 @@ fn open(address: IpAddr, kind: Type, protocol: c_int, port: u16) -> io::Result<S
         set(&socket, libc::IPPROTO_IPV6, libc::IPV6_AUTOFLOWLABEL, 0)?;
     }
     enlarge(&socket);
+    if vrf.is_some() {
+        socket.bind_device_by_index_v4(vrf)?;
+    }
     socket.bind(&address.into())?;
     Ok(socket)
 }

@@ -22,11 +22,15 @@ pub(crate) struct EmbeddedSockets {
 
 impl EmbeddedSockets {
     /// Opens the sockets, and starts the tasks that read them. Call it inside the runtime.
-    pub fn open(config: &sgw_control::Config, inbox: &Sender<Input>) -> Result<Self> {
+    pub fn open(
+        config: &sgw_control::Config,
+        interfaces: &[String],
+        inbox: &Sender<Input>,
+    ) -> Result<Self> {
         let settings = &config.anchor.pmip;
         let mut sockets = Vec::new();
         for address in config.s5u.iter().filter(|_| settings.enabled) {
-            let opened = pmip::Socket::open(address, inbox.clone());
+            let opened = pmip::Socket::open(address, interfaces, inbox.clone());
             match opened.with_context(|| format!("cannot open the PMIP socket on {address}")) {
                 Ok(socket) => sockets.push(socket),
                 Err(error) if settings.required => return Err(error),
@@ -39,6 +43,11 @@ impl EmbeddedSockets {
             pmip: sockets,
             pcrf: pcrf.map(|pcrf| diameter::Connection::start(pcrf, inbox.clone())),
         })
+    }
+
+    /// Each PMIP socket, with its address.
+    pub fn all(&self) -> impl Iterator<Item = (std::net::IpAddr, socket2::SockRef<'_>)> {
+        self.pmip.iter().map(pmip::Socket::with_address)
     }
 
     /// Never blocks. What cannot be sent is lost, and the controller's timers deal with that.

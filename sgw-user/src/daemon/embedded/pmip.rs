@@ -8,7 +8,7 @@ use std::{
 
 use sgw_control::embedded::Input;
 use sgw_wire::pmip;
-use socket2::SockRef;
+use socket2::{Domain, SockRef, Type};
 use tokio::{net::UdpSocket, sync::mpsc::Sender};
 
 /// The longest Mobility Header.
@@ -23,13 +23,17 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    pub fn open(address: IpAddr, inbox: Sender<Input>) -> io::Result<Self> {
-        let socket = pmip_socket(address)?;
+    pub fn open(address: IpAddr, interfaces: &[String], inbox: Sender<Input>) -> io::Result<Self> {
+        let socket = pmip_socket(address, interfaces)?;
         socket.set_nonblocking(true)?;
         let socket = Arc::new(UdpSocket::from_std(socket)?);
         SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
         tokio::spawn(read(Arc::clone(&socket), inbox));
         Ok(Self { address, socket })
+    }
+
+    pub fn with_address(&self) -> (IpAddr, SockRef<'_>) {
+        (self.address, SockRef::from(&self.socket))
     }
 
     pub fn reaches(&self, peer: IpAddr) -> bool {
@@ -47,13 +51,21 @@ impl Socket {
     }
 }
 
-fn pmip_socket(address: IpAddr) -> io::Result<std::net::UdpSocket> {
-    if address.is_ipv4() {
-        return std::net::UdpSocket::bind((address, pmip::PORT));
-    }
-    let protocol = i32::from(pmip::PROTOCOL).into();
-    let socket = socket2::Socket::new(socket2::Domain::IPV6, socket2::Type::RAW, Some(protocol))?;
-    socket.bind(&SocketAddr::new(address, 0).into())?;
+fn pmip_socket(address: IpAddr, interfaces: &[String]) -> io::Result<std::net::UdpSocket> {
+    let (socket, port) = if address.is_ipv4() {
+        (
+            socket2::Socket::new(Domain::IPV4, Type::DGRAM, None)?,
+            pmip::PORT,
+        )
+    } else {
+        let protocol = i32::from(pmip::PROTOCOL).into();
+        (
+            socket2::Socket::new(Domain::IPV6, Type::RAW, Some(protocol))?,
+            0,
+        )
+    };
+    sgw_datapath::join_vrf(&socket, address, interfaces)?;
+    socket.bind(&SocketAddr::new(address, port).into())?;
     Ok(socket.into())
 }
 

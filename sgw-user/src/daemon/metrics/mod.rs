@@ -16,6 +16,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use sgw_datapath::watchdog::{self, BEAT_INTERVAL};
+use socket2::{Domain, Socket, Type};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
@@ -41,10 +42,19 @@ const UNAVAILABLE: &str = "503 Service Unavailable";
 
 pub(super) struct Server(net::TcpListener);
 
+fn listen(address: SocketAddr) -> io::Result<net::TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    sgw_datapath::join_vrf(&socket, address.ip(), &[])?;
+    socket.bind(&address.into())?;
+    socket.listen(128)?;
+    Ok(socket.into())
+}
+
 impl Server {
     pub fn bind(address: SocketAddr) -> Result<Self> {
         let in_use = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
-        let listener = retry(TAKEOVER_TIMEOUT, in_use, || net::TcpListener::bind(address))
+        let listener = retry(TAKEOVER_TIMEOUT, in_use, || listen(address))
             .with_context(|| format!("cannot listen on {address}; give --metrics another one"))?;
         listener.set_nonblocking(true)?;
         Ok(Self(listener))
