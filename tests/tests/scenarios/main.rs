@@ -3,7 +3,9 @@
 
 mod bearers;
 mod captures;
+mod ciot;
 mod demo;
+mod failures;
 mod guards;
 mod handovers;
 mod harness;

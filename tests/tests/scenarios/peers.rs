@@ -4,15 +4,18 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use sgw::{
-    lab::{Host, Lab, Peer, Received, Ue, messages, steps::expect_tunnels, wait_until},
+    lab::{Lab, Peer, Received, Ue, messages, steps::expect_tunnels, wait_until},
     tunnel::Endpoint,
     wire::{
-        Teid, gtpu,
+        Teid,
         gtpv2::{Builder, Cause, FqCsid, Fteid, IeType, InterfaceType, MessageType, Paa, Recovery},
     },
 };
 
-use crate::wire::{carries_traffic, in_a_call, judged, last, run};
+use crate::{
+    failures::disown,
+    wire::{carries_traffic, in_a_call, judged, last, run},
+};
 
 const ACCEPTED: Cause = Cause::REQUEST_ACCEPTED;
 const DELETE_SET: MessageType = MessageType::DELETE_PDN_CONNECTION_SET_REQUEST;
@@ -241,28 +244,19 @@ fn an_mme_that_has_not_offered_restart_notifications_is_told_of_each_connection(
     })
 }
 
-/// A node says that it does not know its own end of a tunnel.
-fn disown(host: &Host, tunnel: Endpoint, gateway: IpAddr) -> Result<()> {
-    let indication = gtpu::error_indication(tunnel.teid, tunnel.address, gtpu::PORT);
-    host.netns
-        .udp((host.address, 0))?
-        .send_to(&indication, (gateway, gtpu::PORT))?;
-    Ok(())
-}
-
 #[test]
 fn an_error_indication_from_the_enodeb_pages_and_one_from_the_pgw_deletes() -> Result<()> {
     run("", |lab| {
         let (mut ue, voice) = in_a_call(lab)?;
         disown(
             &lab.enb1.host,
-            ue.access.downlink(voice).unwrap(),
+            ue.access.downlink(Ue::FIRST).unwrap(),
             lab.access.address,
         )?;
         let notification = ue.context.expect(MessageType::DOWNLINK_DATA_NOTIFICATION)?;
         assert_eq!(
             (notification.cause(), notification.ies().get(0)),
-            (Some(Cause::ERROR_INDICATION_RECEIVED), Some(voice))
+            (Some(Cause::ERROR_INDICATION_RECEIVED), Some(Ue::FIRST))
         );
         ue.context.answer(&notification, ACCEPTED)?;
         ue.service_request(&lab.enb1)?;

@@ -146,3 +146,79 @@ fn a_deletion_by_the_pgw_goes_to_both() {
     assert_eq!(rig.answer_to(&request).cause(), ACCEPTED);
     rig.assert_empty();
 }
+
+/// The PGW's Create or Update Bearer Request, and the paging that it brings at both nodes.
+fn page_for(rig: &mut Rig, pdn: Pdn, kind: Type) -> Packet {
+    let request = rig.send(PGW, kind, pdn.s5, |out| match kind {
+        Type::CREATE_BEARER_REQUEST => {
+            messages::create_bearer(out, Ebi(5), 2, 5060, pdn.pgw_user(6))
+        }
+        _ => messages::update_bearer(out, Ebi(5), 2),
+    });
+    for node in [MME, SGSN] {
+        let notification = rig.accept(node, NOTIFICATION);
+        assert_eq!(
+            (notification.get(0), notification.get(0).map(Arp::priority)),
+            (Some(Ebi(5)), Some(2))
+        );
+    }
+    rig.deliver(&request);
+    rig.assert_silent();
+    request
+}
+
+#[test]
+fn a_bearer_request_pages_both_and_goes_to_the_node_that_finds_the_ue() {
+    for kind in [Type::CREATE_BEARER_REQUEST, Type::UPDATE_BEARER_REQUEST] {
+        for restarts in [false, true] {
+            let (mut rig, pdn) = idle_with_isr();
+            let request = page_for(&mut rig, pdn, kind);
+            if restarts {
+                rig.restart();
+            }
+            rig.wait(T3);
+            rig.switch(pdn, ENB, &[5]);
+            if !restarts {
+                rig.expect(SGSN, Type::STOP_PAGING_INDICATION);
+            }
+            let relayed = rig.expect(MME, kind);
+            rig.deliver(&match kind {
+                Type::CREATE_BEARER_REQUEST => bearer_created(&relayed, pdn, 6),
+                _ => relayed.response(|out| messages::verdict(out, ACCEPTED, [Ebi(5)])),
+            });
+            assert_eq!(rig.answer_to(&request).cause(), ACCEPTED);
+            rig.wait(GIVING_UP);
+            rig.assert_silent();
+        }
+    }
+}
+
+#[test]
+fn a_bearer_request_is_refused_if_neither_node_finds_the_ue() {
+    for nodes_say_so in [true, false] {
+        let (mut rig, pdn) = idle_with_isr();
+        let request = page_for(&mut rig, pdn, Type::CREATE_BEARER_REQUEST);
+        if nodes_say_so {
+            for node in [MME, SGSN] {
+                rig.assert_silent();
+                let kind = Type::DOWNLINK_DATA_NOTIFICATION_FAILURE_INDICATION;
+                rig.send(node, kind, pdn.s11, cause(Cause::UE_NOT_RESPONDING));
+            }
+        } else {
+            rig.wait(GIVING_UP);
+        }
+        assert_eq!(rig.answer_to(&request).cause(), Cause::UNABLE_TO_PAGE_UE);
+        assert_eq!(rig.ebis(), [5]);
+    }
+}
+
+#[test]
+fn a_node_that_has_forgotten_the_ue_leaves_it_to_the_other() {
+    let (mut rig, pdn) = idle_with_isr();
+    rig.packet_for(pdn, 5);
+    let notification = rig.expect(SGSN, NOTIFICATION);
+    rig.reply_to(Teid(0), &notification, cause(Cause::CONTEXT_NOT_FOUND));
+    rig.accept(MME, NOTIFICATION);
+    rig.assert_silent();
+    assert!(rig.session(pdn).sgsn.is_none() && !was_dropped(&rig, pdn));
+}

@@ -2,6 +2,7 @@
 
 mod attach;
 mod bearers;
+mod ciot;
 mod codec;
 mod errors;
 mod flows;
@@ -13,10 +14,14 @@ mod limits;
 mod memory;
 mod model;
 mod operator;
+mod orphans;
+mod paging;
 mod peers;
 mod relocation;
+mod reports;
 mod restart;
 mod rig;
+mod scope;
 mod stored;
 
 /// What every test needs.

@@ -5,7 +5,7 @@ use std::{
     time::Instant,
 };
 
-use sgw_control::TunnelRole;
+use sgw_control::{SessionReport, TunnelRole};
 use sgw_tunnel::Tunnel;
 
 use crate::prelude::*;
@@ -19,6 +19,8 @@ pub struct Ledger {
     relayed: BTreeMap<Vec<u8>, (Instant, Sequence)>,
     pub accepted: BTreeSet<Type>,
     pub restarts: usize,
+    /// How many refusals and Error Indications were checked to stay on their bearers.
+    pub troubles: usize,
 }
 
 impl Ledger {
@@ -66,6 +68,41 @@ pub fn a_refusal_changes_nothing(rig: &Rig, request: &Packet, before: &BTreeMap<
             .is_some_and(|cause: Cause| !cause.is_accepted())
     }) {
         assert_eq!(&rig.tunnels, before, "{request:?}");
+    }
+}
+
+/// Trouble on a dedicated bearer never interrupts another bearer. `troubled` has the EBIs that an
+/// event was about, and `sessions` and `before` are the state before it.
+pub fn trouble_stays_on_its_bearers(
+    rig: &Rig,
+    sessions: &[SessionReport],
+    before: &BTreeMap<Teid, Tunnel>,
+    troubled: &[Ebi],
+) {
+    let healthy = (sessions.iter())
+        .filter(|session| !troubled.contains(&session.default_ebi))
+        .flat_map(|session| &session.bearers)
+        .filter(|bearer| !troubled.contains(&bearer.ebi));
+    for teid in healthy.flat_map(|bearer| [bearer.s1u_teid, bearer.s5u_teid]) {
+        assert_eq!(rig.tunnels.get(&teid), before.get(&teid), "{troubled:?}");
+    }
+}
+
+/// The bearers that one of the gateway's requests is about, if it is about bearers.
+pub fn bearers_of(request: &Packet) -> Option<Vec<Ebi>> {
+    let ies = request.message().ies;
+    match request.header().kind {
+        Type::DOWNLINK_DATA_NOTIFICATION | Type::DELETE_BEARER_REQUEST => {
+            Some(ies.iter().filter_map(|ie| ie.decode()).collect())
+        }
+        Type::CREATE_BEARER_REQUEST | Type::UPDATE_BEARER_REQUEST | Type::DELETE_BEARER_COMMAND => {
+            Some(
+                ies.bearers(0)
+                    .filter_map(|context| context.get(0))
+                    .collect(),
+            )
+        }
+        _ => None,
     }
 }
 

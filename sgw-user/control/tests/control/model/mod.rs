@@ -26,6 +26,8 @@ struct World {
     buffers: BTreeSet<Teid>,
     /// A peer answers a repeated request as it did the first time.
     replies: BTreeMap<Vec<u8>, Packet>,
+    /// The refusals that know our TEID, with the bearers of the requests that they answer.
+    refusals: BTreeMap<Vec<u8>, Vec<Ebi>>,
     ledger: checks::Ledger,
     restart_counter: u8,
 }
@@ -49,6 +51,7 @@ impl World {
             in_flight: Vec::new(),
             buffers: BTreeSet::new(),
             replies: BTreeMap::new(),
+            refusals: BTreeMap::new(),
             ledger: Default::default(),
             restart_counter: 0,
         }
@@ -101,11 +104,15 @@ impl World {
             return;
         };
         let before = self.rig.tunnels.clone();
-
+        let trouble = (self.refusals.get(&packet.bytes)).map(|ebis| (ebis, self.rig.sessions()));
         let was_sweeping = self.rig.sgw.deadline() <= Some(self.rig.now);
         self.rig.deliver(&packet);
         if !was_sweeping {
             checks::a_refusal_changes_nothing(&self.rig, &packet, &before);
+            if let Some((ebis, sessions)) = trouble {
+                checks::trouble_stays_on_its_bearers(&self.rig, &sessions, &before, ebis);
+                self.ledger.troubles += 1;
+            }
         }
     }
 
@@ -135,10 +142,26 @@ impl World {
             Some((teid, Action::Buffer { .. })) if self.buffers.insert(teid) => {
                 self.rig.event(Event::Buffered(teid.into()))
             }
-            Some((local, Action::Forward { to, .. })) if self.chance(15) => {
-                self.rig.event(Event::ErrorIndication { local, remote: to })
+            Some((local, Action::Forward { to, .. })) if self.chance(30) => {
+                self.error_indication(local, to)
             }
             _ => {}
+        }
+    }
+
+    fn error_indication(&mut self, local: Teid, remote: Endpoint) {
+        let (sessions, before) = (self.rig.sessions(), self.rig.tunnels.clone());
+        let ebi = self.rig.sgw.tunnel_owner(local).and_then(|owner| owner.ebi);
+        let was_sweeping = self.rig.sgw.deadline() <= Some(self.rig.now);
+        self.rig.event(Event::ErrorIndication { local, remote });
+        // An eNodeB that has lost a default bearer has lost the UE.
+        let is_default = |session: &sgw_control::SessionReport| {
+            let default = (session.bearers.iter()).find(|bearer| bearer.ebi == session.default_ebi);
+            default.is_some_and(|bearer| bearer.s5u_teid == local)
+        };
+        if !was_sweeping && !sessions.iter().any(is_default) {
+            checks::trouble_stays_on_its_bearers(&self.rig, &sessions, &before, ebi.as_slice());
+            self.ledger.troubles += 1;
         }
     }
 
@@ -191,7 +214,7 @@ fn random_interleavings_keep_tunnels_right_and_leak_nothing() {
     let (first, end) = range
         .split_once("..")
         .expect("SGW_MODEL_SEEDS is FIRST..END");
-    let (mut accepted, mut restarts, mut markers) = (BTreeSet::new(), 0, 0);
+    let (mut accepted, mut restarts, mut markers, mut troubles) = (BTreeSet::new(), 0, 0, 0);
     for seed in first.parse().expect("a seed")..end.parse().expect("a seed") {
         let run = std::panic::catch_unwind(|| {
             let mut world = World::new(seed);
@@ -200,6 +223,7 @@ fn random_interleavings_keep_tunnels_right_and_leak_nothing() {
             (world.ledger, world.rig.markers.len())
         });
         let (mut ledger, switches) = run.unwrap_or_else(|_| panic!("seed {seed} fails"));
+        troubles += ledger.troubles;
         accepted.append(&mut ledger.accepted);
         (restarts, markers) = (restarts + ledger.restarts, markers + switches);
     }
@@ -211,6 +235,6 @@ fn random_interleavings_keep_tunnels_right_and_leak_nothing() {
             33, 35, 37, 39, 96, 98, 100, 102, 163, 165, 167, 169, 171, 212
         ]
     );
-    assert!(restarts > 0 && markers > 0);
-    println!("{restarts} restarts, {markers} path switches");
+    assert!(restarts > 0 && markers > 0 && troubles > 0);
+    println!("{restarts} restarts, {markers} path switches, {troubles} failures on bearers");
 }

@@ -126,7 +126,12 @@ impl World {
             .map(|bearer| bearer.ebi)
             .filter(|ebi| ebi.0 != 0)
             .partition(|_| self.chance(8));
-        let bearers = Vec::from_iter(kept.iter().map(|ebi| pdn.radio(radio, ebi.0)));
+        let mut bearers = Vec::from_iter(kept.iter().map(|ebi| pdn.radio(radio, ebi.0)));
+        // A bearer is left out, or one is listed that may be on its way.
+        bearers.retain(|_| !self.chance(8));
+        if self.chance(10) {
+            bearers.push(pdn.radio(radio, 12));
+        }
         let access_only = node != SGSN && self.chance(20);
         let request = ModifyBearer {
             sender: takes_over.then(|| pdn.sender(node)),

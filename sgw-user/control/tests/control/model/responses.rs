@@ -2,10 +2,12 @@
 
 use rand::RngExt;
 
-use super::World;
+use super::{World, checks};
 use crate::prelude::*;
 
-const REFUSALS: [Cause; 3] = [
+const REFUSALS: [Cause; 5] = [
+    Cause::UE_ALREADY_REATTACHED,
+    Cause::UNABLE_TO_PAGE_UE,
     Cause::CONTEXT_NOT_FOUND,
     Cause::TEMPORARILY_REJECTED,
     Cause::NO_RESOURCES_AVAILABLE,
@@ -19,10 +21,7 @@ impl World {
         let header = request.header();
         let response = match header.kind {
             kind if kind.response().is_none() => return,
-            _ if self.chance(12) => {
-                let verdict = self.verdict(100);
-                request.response(cause(verdict))
-            }
+            _ if self.chance(12) => self.refusal(request),
             _ if self.chance(3) => request.response(|_| ()),
             Type::CREATE_SESSION_REQUEST => self.session_created(request),
             Type::CREATE_BEARER_REQUEST => self.bearer_created(request),
@@ -55,6 +54,19 @@ impl World {
         };
         self.replies.insert(request.bytes.clone(), response.clone());
         self.in_flight.push(response);
+    }
+
+    /// Mostly with a TEID in its header, so that Context Not Found is about the request's bearers.
+    fn refusal(&mut self, request: &Packet) -> Packet {
+        let verdict = self.verdict(100);
+        let response = request.response(cause(verdict));
+        if self.chance(25) {
+            return response;
+        }
+        let response = addressed(&response, Teid(self.rng.random_range(1..=u32::MAX)));
+        let bearers = checks::bearers_of(request);
+        (self.refusals).extend(bearers.map(|ebis| (response.bytes.clone(), ebis)));
+        response
     }
 
     fn verdict(&mut self, percent_refused: u32) -> Cause {
