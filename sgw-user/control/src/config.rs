@@ -1,9 +1,13 @@
 //! What the controller is told at start.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::{
+    net::IpAddr,
+    time::{Duration, Instant, SystemTime},
+};
 
 use ipnet::IpNet;
 use sgw_tunnel::Addresses;
+use sgw_wire::gtpv2::Apn;
 
 use crate::embedded;
 
@@ -14,6 +18,10 @@ pub struct Config {
     pub s5c: Addresses,
     pub s1u: Addresses,
     pub s5u: Addresses,
+    /// The addresses that peers are given in place of those above, behind one-to-one NAT.
+    pub advertise: OwnAddresses,
+    /// The PGWs for a Create Session Request that names none.
+    pub pgws: Vec<PgwChoice>,
     /// Of a peer's two addresses, use the IPv6 one.
     pub prefer_ipv6: bool,
     /// How long to wait for a response before sending the request again.
@@ -41,6 +49,8 @@ pub struct Config {
     pub load_control: bool,
     /// Send Overload Control Information (12.3).
     pub overload_control: bool,
+    /// Throttle requests to a peer that sends Overload Control Information.
+    pub throttle_on_overload: bool,
     /// List a [`crate::LogLine`] for each procedure. Failures and peer news are listed regardless.
     pub log_procedures: bool,
     pub anchor: embedded::Config,
@@ -54,6 +64,8 @@ impl Config {
             s5c,
             s1u,
             s5u,
+            advertise: OwnAddresses::default(),
+            pgws: Vec::new(),
             prefer_ipv6: false,
             t3: Duration::from_secs(2),
             n3: 3,
@@ -69,8 +81,66 @@ impl Config {
             limits: Limits::default(),
             load_control: false,
             overload_control: false,
+            throttle_on_overload: true,
             log_procedures: true,
             anchor: embedded::Config::default(),
+        }
+    }
+
+    /// The addresses that peers are given: in each family the advertised one, or else the local one.
+    pub fn advertised(&self) -> OwnAddresses {
+        OwnAddresses {
+            s11: self.advertise.s11.or(self.s11),
+            s5c: self.advertise.s5c.or(self.s5c),
+            s1u: self.advertise.s1u.or(self.s1u),
+            s5u: self.advertise.s5u.or(self.s5u),
+        }
+    }
+
+    /// The configured PGW that fits an APN best.
+    pub(crate) fn pgw_for(&self, apn: Apn<'_>) -> Option<IpAddr> {
+        let ranked = |choice: &PgwChoice| Some((choice.rank(apn)?, choice.address));
+        let best = self.pgws.iter().filter_map(ranked).min_by_key(|it| it.0);
+        best.map(|(_, address)| address)
+    }
+}
+
+/// Addresses of the gateway on each of its interfaces.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct OwnAddresses {
+    /// On S11 and S4.
+    pub s11: Addresses,
+    /// On the control plane of S5/S8.
+    pub s5c: Addresses,
+    /// On S1-U, S4-U, S11-U and S12.
+    pub s1u: Addresses,
+    /// On the user plane of S5/S8.
+    pub s5u: Addresses,
+}
+
+/// The PGW to use for an APN when the MME names none.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct PgwChoice {
+    /// With dots, and with or without an Operator Identifier. `None` is for all other APNs.
+    pub apn: Option<String>,
+    /// The PGW's S5/S8 address for the control plane.
+    pub address: IpAddr,
+}
+
+impl PgwChoice {
+    /// How well this fits `apn`, if it does. The lowest is the best.
+    fn rank(&self, apn: Apn<'_>) -> Option<u8> {
+        let Some(name) = &self.apn else {
+            return Some(3);
+        };
+        let own = Apn::encode_name(name);
+        if own.eq_ignore_ascii_case(apn.0) {
+            Some(0)
+        } else if apn.is(name) {
+            Some(1)
+        } else {
+            // Only the setting has an Operator Identifier.
+            (apn.0.len() < own.len() && apn.same_network(Apn(&own))).then_some(2)
         }
     }
 }

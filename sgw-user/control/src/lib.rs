@@ -24,9 +24,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use config::{Config, Limits, Start};
+pub use config::{Config, Limits, OwnAddresses, PgwChoice, Start};
 pub use effects::{Datagram, Datagrams, Effects, Records, TracedDatagram};
 pub use embedded::link::{EmbeddedKind, Link, Uplink};
+pub use ie::tables;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 pub use report::*;
 pub use session::static_tunnel::TunnelError;

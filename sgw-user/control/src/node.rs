@@ -2,7 +2,7 @@
 
 use sgw_tunnel::Addresses;
 
-use crate::{Config, Records, procedure::restoration::Sweep};
+use crate::{Config, OwnAddresses, Records, procedure::restoration::Sweep};
 
 /// The sequence number is stored once for this many requests. A restart skips as many numbers.
 pub const SEQUENCE_BLOCK: u32 = 4096;
@@ -24,11 +24,12 @@ pub struct NodeState {
 
 impl NodeState {
     pub fn new(config: &Config, sequence: u32) -> Self {
+        let OwnAddresses { s11, s5c, s1u, s5u } = config.advertised();
         Self {
-            s11: config.s11,
-            s5c: config.s5c,
-            s1u: config.s1u,
-            s5u: config.s5u,
+            s11,
+            s5c,
+            s1u,
+            s5u,
             sequence,
             draining: false,
             generation: 0,
@@ -36,13 +37,13 @@ impl NodeState {
         }
     }
 
-    /// Each interface's addresses, with the flag that sets them.
+    /// Each interface's addresses, with the name that its settings have.
     pub fn addresses(&self) -> [(&'static str, Addresses); 4] {
         [
-            ("--s11", self.s11),
-            ("--s5c", self.s5c),
-            ("--s1u", self.s1u),
-            ("--s5u", self.s5u),
+            ("s11", self.s11),
+            ("s5c", self.s5c),
+            ("s1u", self.s1u),
+            ("s5u", self.s5u),
         ]
     }
 

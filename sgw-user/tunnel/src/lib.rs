@@ -32,6 +32,14 @@ impl Addresses {
         v4.into_iter().chain(self.v6.map(IpAddr::V6))
     }
 
+    /// These addresses, and those of `other` in the families that these lack.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            v4: self.v4.or(other.v4),
+            v6: self.v6.or(other.v6),
+        }
+    }
+
     /// Our address in the family of `peer`.
     pub fn towards(self, peer: IpAddr) -> Option<IpAddr> {
         self.iter().find(|own| own.is_ipv4() == peer.is_ipv4())

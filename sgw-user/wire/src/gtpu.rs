@@ -9,17 +9,25 @@ pub const PORT: u16 = 2152;
 
 /// Message types (table 6.1-1).
 pub mod kind {
+    /// Echo Request (7.2.1).
     pub const ECHO_REQUEST: u8 = 1;
+    /// Echo Response (7.2.2).
     pub const ECHO_RESPONSE: u8 = 2;
+    /// Error Indication (7.3.1).
     pub const ERROR_INDICATION: u8 = 26;
+    /// Supported Extension Headers Notification (7.2.3).
     pub const SUPPORTED_EXTENSION_HEADERS: u8 = 31;
+    /// End Marker (7.3.2).
     pub const END_MARKER: u8 = 254;
+    /// A user's packet.
     pub const G_PDU: u8 = 255;
 }
 
 /// Extension header types (figure 5.2.1-3).
 pub mod extension {
+    /// The source port of the G-PDU that caused an Error Indication.
     pub const UDP_PORT: u8 = 0x40;
+    /// The PDCP sequence number of a packet that is forwarded in a handover.
     pub const PDCP_PDU_NUMBER: u8 = 0xc0;
     /// Every type that the gateway knows. It relays them all unchanged.
     pub const SUPPORTED: [u8; 10] = [0x03, 0x04, 0x20, 0x40, 0x81, 0x82, 0x83, 0x84, 0x85, 0xc0];
@@ -55,10 +63,13 @@ const IE_EXTENSION_HEADER_TYPES: u8 = 141;
 /// Why bytes are not a GTP-U message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
+    /// The datagram is shorter than a header, or than its length field says.
     #[error("shorter than its header or its length field")]
     Truncated,
+    /// The message is not GTPv1-U.
     #[error("not GTP version 1")]
     Version,
+    /// An extension header is empty or overruns the message.
     #[error("an extension header is empty or overruns the message")]
     Extension,
 }
@@ -71,6 +82,7 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
+    /// Checks the header, the length and the chain of extension headers.
     pub fn parse(datagram: &'a [u8]) -> Result<Self, Error> {
         let header: &[u8; 8] = datagram.first_chunk().ok_or(Error::Truncated)?;
         if header[0] & 0xf0 != VERSION_1_GTP {
@@ -106,11 +118,13 @@ impl<'a> Packet<'a> {
         self.bytes[1]
     }
 
+    /// The receiver's TEID, or zero in a signalling message.
     pub fn teid(&self) -> Teid {
         let b = self.bytes;
         Teid(u32::from_be_bytes([b[4], b[5], b[6], b[7]]))
     }
 
+    /// The sequence number, if the S flag is set.
     pub fn sequence(&self) -> Option<u16> {
         let b = self.bytes;
         (b[0] & FLAG_S != 0).then(|| u16::from_be_bytes([b[8], b[9]]))
@@ -214,19 +228,22 @@ pub fn build(
     out
 }
 
+/// A G-PDU with no optional field.
 pub fn g_pdu(teid: Teid, payload: &[u8]) -> Vec<u8> {
     build(kind::G_PDU, teid, None, &[], payload)
 }
 
+/// An End Marker for the tunnel `teid`.
 pub fn end_marker(teid: Teid) -> Vec<u8> {
     build(kind::END_MARKER, teid, None, &[], &[])
 }
 
+/// An Echo Request.
 pub fn echo_request(sequence: u16) -> Vec<u8> {
     build(kind::ECHO_REQUEST, Teid(0), Some(sequence), &[], &[])
 }
 
-/// The restart counter is always zero on the user plane (7.2.2).
+/// An Echo Response. Its restart counter is always zero on the user plane (7.2.2).
 pub fn echo_response(sequence: u16) -> Vec<u8> {
     let recovery = [IE_RECOVERY, 0];
     build(kind::ECHO_RESPONSE, Teid(0), Some(sequence), &[], &recovery)
@@ -246,6 +263,7 @@ pub fn error_indication(teid: Teid, address: IpAddr, port: u16) -> Vec<u8> {
     build(kind::ERROR_INDICATION, Teid(0), Some(0), &port, &ies)
 }
 
+/// A Supported Extension Headers Notification that lists the types that the gateway knows.
 pub fn supported_extension_headers() -> Vec<u8> {
     let types = extension::SUPPORTED;
     let ies = [&[IE_EXTENSION_HEADER_TYPES, types.len() as u8], &types[..]].concat();

@@ -1,6 +1,7 @@
 //! The bytes of every protocol that the gateway speaks. Nothing here panics on any input.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 pub mod diameter;
 pub mod gtpu;

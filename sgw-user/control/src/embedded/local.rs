@@ -155,8 +155,8 @@ impl Breakout {
         Self {
             networks: config.anchor.local.iter().map(network).collect(),
             sessions: Table::new(),
-            s5c: config.s5c,
-            s5u: config.s5u,
+            s5c: config.advertised().s5c,
+            s5u: config.advertised().s5u,
         }
     }
 

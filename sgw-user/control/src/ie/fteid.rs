@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use sgw_tunnel::{Addresses, Endpoint};
 use sgw_wire::{
     Teid,
@@ -17,6 +18,7 @@ use crate::{
 /// At which instance one message has the F-TEID for each kind of access.
 pub type Instances = &'static [(u8, AccessNode)];
 
+/// An F-TEID of ours.
 pub fn own(interface: InterfaceType, teid: Teid, Addresses { v4, v6 }: Addresses) -> Fteid {
     Fteid {
         interface,
@@ -26,6 +28,7 @@ pub fn own(interface: InterfaceType, teid: Teid, Addresses { v4, v6 }: Addresses
     }
 }
 
+/// The rejection for an F-TEID that cannot be used.
 pub fn incorrect(instance: u8) -> CauseIe {
     CauseIe::offending(Cause::MANDATORY_IE_INCORRECT, IeType::FTEID, instance)
 }
@@ -36,7 +39,7 @@ pub fn is_reachable(peer: IpAddr, own: Addresses) -> bool {
 }
 
 /// 0.0.0.0/8, 240.0.0.0/4 and ::, which no node has.
-fn is_reserved(address: IpAddr) -> bool {
+pub fn is_reserved(address: IpAddr) -> bool {
     match address {
         IpAddr::V4(v4) => matches!(v4.octets()[0], 0 | 240..),
         IpAddr::V6(v6) => v6.is_unspecified(),
@@ -44,13 +47,41 @@ fn is_reserved(address: IpAddr) -> bool {
 }
 
 impl Config {
-    pub(crate) fn allows(&self, role: Role, peer: IpAddr) -> bool {
-        let networks = if role == Role::Pgw {
+    /// Our local GTP-C addresses towards peers in this role.
+    pub(crate) fn control(&self, role: Role) -> Addresses {
+        if role == Role::Pgw {
+            self.s5c
+        } else {
+            self.s11
+        }
+    }
+
+    pub(crate) fn allow_list(&self, role: Role) -> &[IpNet] {
+        if role == Role::Pgw {
             &self.allow_s5c
         } else {
             &self.allow_s11
-        };
+        }
+    }
+
+    /// Whether the allow-list for this role has the address, or is empty.
+    pub(crate) fn allows(&self, role: Role, peer: IpAddr) -> bool {
+        let networks = self.allow_list(role);
         networks.is_empty() || networks.iter().any(|network| network.contains(&peer))
+    }
+
+    /// A tunnel to an address that we advertise, as in indirect forwarding through this gateway
+    /// twice, stays inside it. The NAT may not send such packets back.
+    fn local_user_address(&self, address: IpAddr) -> IpAddr {
+        let sides = [
+            (self.advertise.s1u, self.s1u),
+            (self.advertise.s5u, self.s5u),
+        ];
+        let side = sides
+            .into_iter()
+            .find(|(advertised, _)| advertised.towards(address) == Some(address));
+        side.and_then(|(_, local)| local.towards(address))
+            .unwrap_or(address)
     }
 
     /// The address of a user-plane F-TEID that we send to from `own`.
@@ -60,7 +91,7 @@ impl Config {
             .filter(|&address| is_reachable(address, own));
         let address = usable.min_by_key(|address| address.is_ipv6() != self.prefer_ipv6)?;
         Some(Endpoint {
-            address,
+            address: self.local_user_address(address),
             teid: fteid.teid,
         })
     }
@@ -72,11 +103,7 @@ impl Config {
         role: Role,
         source: Option<IpAddr>,
     ) -> Option<Endpoint> {
-        let own = if role == Role::Pgw {
-            self.s5c
-        } else {
-            self.s11
-        };
+        let own = self.control(role);
         let usable = fteid
             .addresses()
             .filter(|&address| is_reachable(address, own) && self.allows(role, address));
@@ -150,25 +177,33 @@ impl Config {
                 AccessNode::Sgsn => InterfaceType::S4U_SGW,
                 AccessNode::Mme => InterfaceType::S11U_SGW,
             };
-            context.put_some(instance, wanted.then(|| own(interface, teid, self.s1u)));
+            context.put_some(
+                instance,
+                wanted.then(|| own(interface, teid, self.advertised().s1u)),
+            );
         }
     }
 
     pub(crate) fn downlink_fteid(&self, bearer: &Bearer) -> Fteid {
-        own(InterfaceType::S5U_SGW, bearer.downlink, self.s5u)
+        own(
+            InterfaceType::S5U_SGW,
+            bearer.downlink,
+            self.advertised().s5u,
+        )
     }
 
     pub(crate) fn s11_fteid(&self, teid: Teid) -> Fteid {
-        own(InterfaceType::S11_S4_SGW, teid, self.s11)
+        own(InterfaceType::S11_S4_SGW, teid, self.advertised().s11)
     }
 
     /// Our Sender F-TEID, in the family in which we reach the PGW (4.2.2.1).
     pub(crate) fn s5_fteid(&self, pdn: &Pdn) -> Fteid {
-        let towards = pdn.peer().and_then(|pgw| self.s5c.towards(pgw));
+        let s5c = self.advertised().s5c;
+        let towards = pdn.peer().and_then(|pgw| s5c.towards(pgw));
         own(
             InterfaceType::S5C_SGW,
             pdn.teid,
-            towards.map_or(self.s5c, |own| [own].into_iter().collect()),
+            towards.map_or(s5c, |own| [own].into_iter().collect()),
         )
     }
 
@@ -190,7 +225,8 @@ impl Config {
     }
 }
 
-/// Found by its interface type, as Open5GS puts it at another instance than the table has.
+/// The PGW's user-plane F-TEID in a Bearer Context, with its instance. It is found by its interface
+/// type, as Open5GS puts it at another instance than the table has.
 pub fn pgw_user_fteid(context: Ies<'_>) -> Option<(u8, Fteid)> {
     let mut fteids = context
         .iter()

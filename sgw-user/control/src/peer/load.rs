@@ -1,9 +1,10 @@
-//! Limits, who goes first under overload, and telling peers of both (clause 12).
+//! The gateway's limits, which requests go first when it is overloaded, and the Load and Overload
+//! Control Information that it sends (clause 12).
 
 use std::{net::IpAddr, time::Duration};
 
 use sgw_wire::gtpv2::{
-    Builder, Cause, EpcTimer, IeType, MessageType as Type,
+    Builder, Cause, EpcTimer, Flag, IeType, MessageType as Type,
     instance::{load_control, overload_control},
 };
 
@@ -21,9 +22,9 @@ pub struct Load {
     late: (u32, Time),
     load: Metric,
     reduction: Metric,
-    /// Until then peers may hold a reduction, so they are told that there is none.
+    /// Until then peers may still apply a reduction that we asked for, so they are told of its end.
     reduction_heeded_until: Time,
-    overload_is_news: bool,
+    sends_overload: bool,
 }
 
 /// A percentage, and the sequence number under which peers know it.
@@ -34,7 +35,7 @@ struct Metric {
 }
 
 impl Metric {
-    /// The number is the time in seconds, where it can be, so that it also grows across a restart.
+    /// The sequence number is at least the time in seconds, so that it also grows across a restart.
     fn set(&mut self, percent: u8, renew: bool, now: Time) {
         if renew || percent != self.percent || self.sequence == 0 {
             let seconds = (now.0 / 1_000_000) as u32;
@@ -84,7 +85,7 @@ impl Load {
                 self.load.write(ie)
             });
         }
-        if config.overload_control && self.overload_is_news {
+        if config.overload_control && self.sends_overload {
             let validity = if self.reduction.percent == 0 {
                 Duration::ZERO
             } else {
@@ -94,6 +95,11 @@ impl Load {
                 self.reduction.write(ie);
                 ie.put(0, EpcTimer::at_least(validity));
             });
+            // A refusal has no F-TEID that the information could belong to (Table 7.2.2-1).
+            let is_refusal = || !out.ies().get(0).is_some_and(Cause::is_accepted);
+            if kind == Type::CREATE_SESSION_RESPONSE && is_refusal() {
+                out.set_flag(Flag::AOSI);
+            }
         }
     }
 }
@@ -150,7 +156,7 @@ impl Controller {
             load.reduction.set(reduction, renew, now);
             load.reduction_heeded_until = now + VALIDITY;
         }
-        load.overload_is_news = now < load.reduction_heeded_until;
+        load.sends_overload = now < load.reduction_heeded_until;
     }
 
     /// Whether one more request of ours may await its answer.
@@ -187,10 +193,11 @@ impl Controller {
         )
     }
 
-    /// Forwarding and static tunnels get what bearers can never need.
+    /// Forwarding and static tunnels get the TEIDs that are left with `max-bearers` bearers.
     pub(crate) fn room_for_tunnels(&self, new: usize) -> Result<(), Cause> {
-        let unborn = (self.config.limits.bearers as usize).saturating_sub(self.sessions.bearers);
-        enough(new == 0 || self.teids.free() >= new + 2 * unborn)
+        let bearers_to_come =
+            (self.config.limits.bearers as usize).saturating_sub(self.sessions.bearers);
+        enough(new == 0 || self.teids.free() >= new + 2 * bearers_to_come)
     }
 
     pub(crate) fn room_for_peers(&mut self, addresses: &[IpAddr]) -> Result<(), Cause> {

@@ -6,7 +6,7 @@
 //! ```
 //!
 //! A command that succeeds is answered by the PGW's Create, Update or Delete Bearer Request, which
-//! has the command's sequence number on each leg (7.6).
+//! has the command's sequence number on each interface (7.6).
 
 use sgw_wire::gtpv2::{
     Cause, Ebi, IeType, MessageType,
@@ -17,8 +17,8 @@ use super::{Continuation, EbiSet, Outcome, contexts, not_found, require};
 use crate::{
     Controller, Role,
     ie::relay,
-    session::Ue,
-    transaction::{Reply, Request, send::put_mandatory},
+    session::{Pdn, Ue},
+    transaction::{Outgoing, Reply, Request, send::put_mandatory},
 };
 
 pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
@@ -49,29 +49,50 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     let pdn = pdn.ok_or(not_found())?;
     sgw.room_to_wait()?;
 
-    let outgoing = sgw.build_request(sgw.to_pgw(pdn), kind, Some(request), |out, config| {
-        relay::to_pgw(out, request.ies, &[], config);
-        for (ebi, context) in contexts(request.ies, BEARER_CONTEXTS) {
-            out.bearer(BEARER_CONTEXTS, |out| {
-                relay::bearer(out.put(0, ebi), context)
-            });
-        }
-        out.put(
-            if kind == MessageType::BEARER_RESOURCE_COMMAND {
-                bearer_resource_command::SENDER_FTEID
-            } else {
-                SENDER_FTEID
-            },
-            config.s5_fteid(pdn),
-        );
-    });
+    let outgoing = command_for(sgw, request, ue, pdn, true);
     sgw.ask(
         ue.teid,
         Some(request),
         [outgoing].into(),
         Continuation::Command,
     );
+    // A PGW deletes only its own bearers, so those of other connections get commands of their own.
+    let is_listed = |other: &&Pdn| {
+        let mut listed = contexts(request.ies, BEARER_CONTEXTS);
+        other.teid != pdn.teid && listed.any(|(ebi, _)| other.bearer(ebi).is_some())
+    };
+    let others = ue.live_pdns().filter(is_listed);
+    for other in others.filter(|_| kind == MessageType::DELETE_BEARER_COMMAND) {
+        let outgoing = command_for(sgw, request, ue, other, false);
+        sgw.tell(ue.teid, outgoing);
+    }
     Ok(())
+}
+
+/// The command for the PGW of `pdn`. Only the `first` PGW hears of bearers that the UE lacks.
+fn command_for(
+    sgw: &mut Controller,
+    request: &Request<'_>,
+    ue: &Ue,
+    pdn: &Pdn,
+    first: bool,
+) -> Outgoing {
+    let kind = request.header.kind;
+    let sender = match kind {
+        MessageType::BEARER_RESOURCE_COMMAND => bearer_resource_command::SENDER_FTEID,
+        _ => SENDER_FTEID,
+    };
+    let is_its = |ebi| ue.pdn_of(ebi).map_or(first, |owner| owner.teid == pdn.teid);
+    sgw.build_request(sgw.to_pgw(pdn), kind, Some(request), |out, config| {
+        relay::to_pgw(out, request.ies, Some(pdn), config);
+        out.put_some(0, relay::rat_as_known(request.ies, pdn));
+        for (ebi, context) in contexts(request.ies, BEARER_CONTEXTS).filter(|it| is_its(it.0)) {
+            out.bearer(BEARER_CONTEXTS, |out| {
+                relay::bearer(out.put(0, ebi), context, Role::Pgw)
+            });
+        }
+        out.put(sender, config.s5_fteid(pdn));
+    })
 }
 
 pub fn failed(sgw: &mut Controller, request: &Request<'_>, reply: &Reply<'_>) {
@@ -79,7 +100,7 @@ pub fn failed(sgw: &mut Controller, request: &Request<'_>, reply: &Reply<'_>) {
         return sgw.refuse(request, Cause::INVALID_REPLY_FROM_REMOTE_PEER);
     }
     sgw.answer(request, reply.cause, |out, _| {
-        relay::to_node(out, reply.ies, &[IeType::EBI, IeType::PTI]);
+        relay::to_node(out, reply.ies, request.origin.role);
         match reply.has(IeType::BEARER_CONTEXT, BEARER_CONTEXTS) {
             true => _ = out.copy(reply.all(IeType::BEARER_CONTEXT, BEARER_CONTEXTS)),
             false => put_mandatory(out, request.header.kind, request.ies, reply.cause.cause),

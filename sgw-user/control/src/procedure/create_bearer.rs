@@ -20,7 +20,7 @@ use smallvec::SmallVec;
 
 use super::{Continuation, Outcome, delete_bearer, isr, node_to_ask, not_found, overall, require};
 use crate::{
-    Config, Controller,
+    Config, Controller, Role,
     ie::{fteid, relay},
     peer::load,
     session::{Access, AccessNode::*, Bearer, MAX_BEARERS, Pdn, Ue},
@@ -106,8 +106,7 @@ fn request_to_node(
 ) -> Outgoing {
     let kind = MessageType::CREATE_BEARER_REQUEST;
     sgw.build_request(to, kind, Some(request), |out, config| {
-        relay::to_node(out, request.ies, &[]);
-        relay::put_own_set(out, request.ies, config);
+        relay::request_to_node(out, request.ies, to.role, config);
         for (context, bearer) in request.bearers(BEARER_CONTEXTS).zip(reserved) {
             out.bearer(BEARER_CONTEXTS, |out| {
                 config.put_uplink(
@@ -117,7 +116,11 @@ fn request_to_node(
                     to.role,
                     false,
                 );
-                relay::bearer(out.put_some(req::S5U_PGW, pgw_fteid(context)), context);
+                relay::bearer(
+                    out.put_some(req::S5U_PGW, pgw_fteid(context)),
+                    context,
+                    to.role,
+                );
             });
         }
     })
@@ -155,7 +158,7 @@ pub fn response(
     }
     let cause = overall(reply.cause, results.iter().map(|result| result.1));
     sgw.answer(request, cause, |out, config| {
-        relay::to_pgw(out, reply.ies, &[], config);
+        relay::to_pgw(out, reply.ies, None, config);
         for ((asked, &uplink), &(context, cause)) in
             request.bearers(BEARER_CONTEXTS).zip(reserved).zip(&results)
         {
@@ -167,7 +170,11 @@ pub fn response(
                     rsp::S5U_SGW,
                     bearer.map(|bearer| config.downlink_fteid(bearer)),
                 );
-                relay::bearer(out.put_some(rsp::S5U_PGW, pgw_fteid(asked)), context);
+                relay::bearer(
+                    out.put_some(rsp::S5U_PGW, pgw_fteid(asked)),
+                    context,
+                    Role::Pgw,
+                );
             });
         }
     });

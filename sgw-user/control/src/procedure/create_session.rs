@@ -83,7 +83,8 @@ pub fn further(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     replace_in(sgw, &older, &asked);
     sgw.subject.note(ue, &mut sgw.effects);
     replace(sgw, ue, &asked, takes_default);
-    let same_pgw = |pdn: &Pdn| pdn.pgw.address == asked.pgw.address;
+    let asked_node = sgw.peers.node_at(asked.pgw.address);
+    let same_pgw = |pdn: &Pdn| pdn.pgw.address == asked_node;
     delete_bearer::displace(sgw, ue, |bearer| asked.ebis.has(bearer.ebi), same_pgw);
     connect(sgw, request, ue, &asked);
     Ok(())
@@ -119,7 +120,8 @@ fn replace(
     asked: &SessionRequest,
     collides: impl Fn(&Pdn) -> bool,
 ) {
-    let elsewhere = |pdn: &Pdn| pdn.peer().is_some_and(|pgw| pgw != asked.pgw.address);
+    let asked_node = sgw.peers.node_at(asked.pgw.address);
+    let elsewhere = |pdn: &Pdn| pdn.peer().is_some_and(|pgw| pgw != asked_node);
     for pdn in ue.live_pdns().filter(|pdn| collides(pdn) && elsewhere(pdn)) {
         delete_session::tell_pgw(sgw, ue.teid, pdn);
     }
@@ -150,17 +152,11 @@ fn request_to_pgw(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> Out
         MessageType::CREATE_SESSION_REQUEST,
         Some(request),
         |out, config| {
-            relay::to_pgw(
-                out,
-                request.ies,
-                &[IeType::RAT_TYPE, IeType::INDICATION, IeType::EBI],
-                config,
-            );
-            let flags = relay::flags_for_pgw(request.ies)
-                .with(Flag::PT, request.indication().has(Flag::PT));
-            out.put(0, pdn.rat)
-                .put_some(0, flags.if_any())
-                .put(SENDER_FTEID, config.s5_fteid(pdn));
+            relay::to_pgw(out, request.ies, Some(pdn), config);
+            if request.indication().has(Flag::PT) {
+                out.set_flag(Flag::PT);
+            }
+            out.put(0, pdn.rat).put(SENDER_FTEID, config.s5_fteid(pdn));
             out.copy(
                 request
                     .find(IeType::FTEID, req::PGW_FTEID)
@@ -172,6 +168,7 @@ fn request_to_pgw(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> Out
                         out.put(0, bearer.ebi)
                             .put(req::S5U_SGW, config.downlink_fteid(bearer)),
                         context,
+                        Role::Pgw,
                     )
                 });
             }
@@ -232,7 +229,7 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
     ue.remove_pdn(reply.from.pdn);
     sgw.answer(request, cause, |out, _| {
         if !reply.is_accepted() {
-            relay::to_node(out, reply.ies, &[]);
+            relay::to_node(out, reply.ies, request.origin.role);
         }
     });
 }
@@ -317,7 +314,7 @@ fn write_created(
     pdn: &Pdn,
     reply: &Reply<'_>,
 ) {
-    relay::to_node(out, reply.ies, &[]);
+    relay::to_node(out, reply.ies, request.origin.role);
     relay::put_own_set(out, request.ies, config);
     let s11u = request.indication().has(Flag::S11TF);
     for (ebi, _) in contexts(request.ies, req::TO_BE_CREATED) {
@@ -341,7 +338,11 @@ fn write_created(
                 .filter_map(|ie| ie.decode())
                 .find(is_pgws)
                 .or(context.get(rsp::S5U_PGW));
-            relay::bearer(out.put_some(rsp::S5U_PGW, fteid), context);
+            relay::bearer(
+                out.put_some(rsp::S5U_PGW, fteid),
+                context,
+                request.origin.role,
+            );
         });
     }
 }

@@ -9,7 +9,7 @@ use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid,
     gtpv2::{
-        Cause, CauseIe, Ebi, IeType, MessageType,
+        Cause, CauseIe, Ebi, IeType, Ies, MessageType,
         instance::{BEARER_CONTEXTS, LINKED_EBI, SENDER_FTEID, delete_bearer_request as req},
     },
 };
@@ -22,7 +22,7 @@ use crate::{
     Controller, Role,
     ie::relay,
     session::{Bearer, MAX_BEARERS, Pdn, PdnState, Ue},
-    transaction::{OutgoingList, Reply, Request, Target},
+    transaction::{Outgoing, OutgoingList, Reply, Request, Target},
 };
 
 /// The dedicated bearers that a request lists.
@@ -73,10 +73,7 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
                         bearer.ebi,
                     )
                 });
-                out.copy(request.find(IeType::CAUSE, 0))
-                    .copy(request.all(IeType::BEARER_CONTEXT, req::FAILED_BEARER_CONTEXTS));
-                relay::to_node(out, request.ies, &[IeType::EBI]);
-                relay::put_own_set(out, request.ies, config);
+                relay::request_to_node(out, request.ies, to.role, config);
             },
         ));
     }
@@ -97,7 +94,13 @@ pub fn response(
     ue: &mut Ue,
     doomed: &[Teid],
     reply: &Reply<'_>,
+    replies: &[Reply<'_>],
 ) {
+    let other = replies
+        .iter()
+        .find(|other| other.from.role != reply.from.role);
+    let merged = other.map(|other| relay::merge_isr(other.ies, reply.ies));
+    let relayed = merged.as_ref().and_then(|merged| Ies::parse(merged).ok());
     let linked = request.get::<Ebi>(LINKED_EBI);
     let is_doomed = |ebi| {
         ue.bearers()
@@ -117,8 +120,8 @@ pub fn response(
         |out, config| {
             relay::to_pgw(
                 out.put_some(LINKED_EBI, linked),
-                reply.ies,
-                &[IeType::EBI],
+                relayed.unwrap_or(reply.ies),
+                ue.pdn(request.header.teid),
                 config,
             );
             for ebi in dedicated {
@@ -126,6 +129,7 @@ pub fn response(
                     relay::bearer(
                         out.put(0, ebi).put(0, cause_of(ebi)),
                         reply.bearer(is(ebi)).0,
+                        Role::Pgw,
                     )
                 });
             }
@@ -184,18 +188,33 @@ pub fn end_isr(sgw: &mut Controller, ue: &Ue, role: Role) {
     let Some(node) = ue.node(role).filter(|_| !ue.pdns.is_empty()) else {
         return;
     };
-    let outgoing = sgw.build_request(
-        sgw.to_node(role, node),
-        MessageType::DELETE_BEARER_REQUEST,
-        None,
-        |out, _| {
-            ue.pdns
-                .iter()
-                .for_each(|pdn| _ = out.put(LINKED_EBI, pdn.default_ebi));
-            out.put(0, Cause::ISR_DEACTIVATION);
-        },
-    );
-    sgw.tell(ue.teid, outgoing);
+    let linked: Vec<Ebi> = ue.pdns.iter().map(|pdn| pdn.default_ebi).collect();
+    let outgoing = isr_deactivation(sgw, sgw.to_node(role, node), &linked);
+    if sgw.room_to_wait().is_ok() {
+        let continuation = Continuation::IsrDeactivation { linked };
+        sgw.ask(ue.teid, None, [outgoing].into(), continuation);
+    }
+}
+
+/// A node from before Release 10 takes only one of several default bearers, and repeats that one.
+/// It gets a request for each of the others (Table 7.2.9.2-1 note 1).
+pub fn isr_ended(sgw: &mut Controller, ue: Teid, linked: &[Ebi], reply: &Reply<'_>) {
+    if reply.all(IeType::EBI, LINKED_EBI).count() == 1 && linked.len() > 1 {
+        for &ebi in linked
+            .iter()
+            .filter(|&&ebi| reply.get(LINKED_EBI) != Some(ebi))
+        {
+            let outgoing = isr_deactivation(sgw, reply.from, &[ebi]);
+            sgw.tell(ue, outgoing);
+        }
+    }
+}
+
+fn isr_deactivation(sgw: &mut Controller, to: Target, linked: &[Ebi]) -> Outgoing {
+    sgw.build_request(to, MessageType::DELETE_BEARER_REQUEST, None, |out, _| {
+        linked.iter().for_each(|&ebi| _ = out.put(LINKED_EBI, ebi));
+        out.put(0, Cause::ISR_DEACTIVATION);
+    })
 }
 
 /// Deletes bearers whose EBI the MME has given to another bearer. Their PGW is told, unless it

@@ -9,14 +9,14 @@ use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid,
     gtpv2::{
-        Cause, CauseIe, Ebi, Flag, Fteid, IeType, InterfaceType, MessageType,
+        Builder, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, InterfaceType, MessageType,
         instance::{LINKED_EBI, SENDER_FTEID},
     },
 };
 
 use super::{Continuation, Outcome, cleanup, delete_bearer, not_found};
 use crate::{
-    Controller, Role,
+    Config, Controller, Role,
     ie::{fteid, relay},
     session::{Forwarding, Pdn, PdnState, Released, Ue},
     transaction::{Outgoing, OutgoingList, Reply, Request},
@@ -78,9 +78,10 @@ fn await_other_node(
         .indication()
         .has(Flag::OI)
         .then(|| sgw.clock.now + sgw.config.t3);
-    ue.live_pdns_mut()
-        .filter(|pdn| named(pdn))
-        .for_each(|pdn| pdn.released = Some(Released { by, until }));
+    ue.live_pdns_mut().filter(|pdn| named(pdn)).for_each(|pdn| {
+        pdn.released = Some(Released { by, until });
+        pdn.defer_detach(request.ies);
+    });
     if ue
         .pdns
         .iter()
@@ -121,8 +122,8 @@ pub fn tell_pgw(sgw: &mut Controller, ue: Teid, pdn: &Pdn) {
         MessageType::DELETE_SESSION_REQUEST,
         None,
         |out, config| {
-            out.put(SENDER_FTEID, pdn.default_ebi)
-                .put(0, config.s5_fteid(pdn));
+            put_request(out, pdn.first_detach().unwrap_or_default(), pdn, config);
+            out.put(SENDER_FTEID, config.s5_fteid(pdn));
         },
     );
     sgw.tell(ue, outgoing);
@@ -192,18 +193,11 @@ fn delete_at_pgw(
             MessageType::DELETE_SESSION_REQUEST,
             Some(request),
             |out, config| {
-                out.put_some(
-                    0,
-                    request
-                        .get::<Cause>(0)
-                        .filter(|&cause| cause != Cause::ISR_DEACTIVATION),
-                );
-                relay::to_pgw(
-                    out.put(LINKED_EBI, pdn.default_ebi),
-                    request.ies,
-                    &[IeType::EBI],
-                    config,
-                );
+                let merged = pdn
+                    .first_detach()
+                    .map(|first| relay::merge_isr(first, request.ies));
+                let merged = merged.as_ref().and_then(|merged| Ies::parse(merged).ok());
+                put_request(out, merged.unwrap_or(request.ies), pdn, config);
                 // Until the relocation is complete the PGW knows another SGW's, and would refuse ours.
                 out.put_some(
                     SENDER_FTEID,
@@ -228,6 +222,13 @@ fn delete_at_pgw(
     }
 }
 
+/// Writes a Delete Session Request for the PGW, from the IEs of the MME's or SGSN's.
+fn put_request(out: &mut Builder<'_>, ies: Ies<'_>, pdn: &Pdn, config: &Config) {
+    let cause = ies.get::<Cause>(0);
+    out.put_some(0, cause.filter(|&cause| cause != Cause::ISR_DEACTIVATION));
+    relay::to_pgw(out.put(LINKED_EBI, pdn.default_ebi), ies, Some(pdn), config);
+}
+
 /// The connection goes whatever the PGW says, as the MME has let go of it.
 pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, replies: &[Reply<'_>]) {
     replies
@@ -235,7 +236,7 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, replie
         .for_each(|reply| ue.remove_pdn(reply.from.pdn));
     if let Some(reply) = replies.iter().min_by_key(|reply| reply.is_accepted()) {
         sgw.answer(request, reply.cause, |out, _| {
-            relay::to_node(out, reply.ies, &[])
+            relay::to_node(out, reply.ies, request.origin.role)
         });
     }
 }
@@ -247,7 +248,12 @@ pub fn of_our_own(sgw: &mut Controller, pgw: Endpoint, own: Teid, ebi: Ebi) -> O
         MessageType::DELETE_SESSION_REQUEST,
         None,
         |out, config| {
-            let address = config.s5c.towards(pgw.address).into_iter().collect();
+            let address = config
+                .advertised()
+                .s5c
+                .towards(pgw.address)
+                .into_iter()
+                .collect();
             out.put(LINKED_EBI, ebi).put(
                 SENDER_FTEID,
                 fteid::own(InterfaceType::S5C_SGW, own, address),

@@ -205,7 +205,10 @@ fn put_tunnels(out: &mut Builder<'_>, config: &Config, ue: &Ue, ebi: Ebi) {
     {
         let (instances, interface) = OURS[usize::from(tunnel.uplink)];
         for &instance in instances {
-            out.put(instance, fteid::own(interface, tunnel.teid, config.s1u));
+            out.put(
+                instance,
+                fteid::own(interface, tunnel.teid, config.advertised().s1u),
+            );
         }
     }
 }
@@ -214,8 +217,7 @@ pub fn delete(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outco
     let mut request = *request;
     // By now another node may serve the UE.
     let asked_by = ue.forwarding.take().map(|forwarding| forwarding.asked_by);
-    if let Some(node) = asked_by.filter(|node| Some(node.address) == request.origin.path.address())
-    {
+    if let Some(node) = asked_by.filter(|node| Some(node.address) == request.origin.sender()) {
         request.origin.teid = node.teid;
     }
     sgw.answer(&request, Cause::REQUEST_ACCEPTED, |_, _| ());

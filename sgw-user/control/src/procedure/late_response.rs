@@ -73,7 +73,15 @@ pub fn remember(sgw: &mut Controller, ue: &Ue, outgoing: &Outgoing) {
 
 /// Handles a response that no open request awaits.
 pub fn received(sgw: &mut Controller, source: Option<IpAddr>, response: &Message<'_>) {
-    let (key, timed_out) = ((source, response.header.sequence), &mut sgw.timed_out);
+    let sequence = response.header.sequence;
+    // The peer may answer from another of its addresses.
+    let addresses = source
+        .iter()
+        .flat_map(|&source| sgw.peers.all_addresses(source));
+    let asked = addresses
+        .map(Some)
+        .find(|&asked| sgw.timed_out.requests.contains_key(&(asked, sequence)));
+    let (key, timed_out) = ((asked.unwrap_or(source), sequence), &mut sgw.timed_out);
     timed_out.trim(sgw.clock.now, usize::MAX);
     let answers = |request: &Abandoned| request.kind.response() == Some(response.header.kind);
     if !timed_out.requests.get(&key).is_some_and(answers) {
@@ -95,7 +103,14 @@ fn delete_session(sgw: &mut Controller, request: &Abandoned, response: &Message<
         return;
     };
     // A later Create Session has replaced the session at that PGW, perhaps under the same TEID.
-    let replaces = |pdn: &Pdn| pdn.default_ebi == ebi && pdn.peer() == request.to.path.address();
+    let is_asked = |(pgw, asked)| sgw.peers.has_address(pgw, asked);
+    let replaces = |pdn: &Pdn| {
+        pdn.default_ebi == ebi
+            && pdn
+                .peer()
+                .zip(request.to.path.address())
+                .is_some_and(is_asked)
+    };
     let is_replaced = (request.subscriber.into_iter())
         .flat_map(|name| sgw.sessions.named(name))
         .filter_map(|id| sgw.sessions.get(id))

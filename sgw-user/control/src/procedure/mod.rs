@@ -27,8 +27,8 @@ mod update_bearer;
 use sgw_wire::{
     Teid,
     gtpv2::{
-        Cause, CauseIe, Ebi, IeType, Ies, MessageType as Type,
-        instance::{BEARER_CONTEXTS, delete_pdn_connection_set_request::PGW_FQ_CSID},
+        Cause, CauseIe, Ebi, Fteid, IeType, Ies, Message, MessageType as Type,
+        instance::{BEARER_CONTEXTS, SENDER_FTEID, delete_pdn_connection_set_request::PGW_FQ_CSID},
     },
 };
 use smallvec::SmallVec;
@@ -36,9 +36,11 @@ use smallvec::SmallVec;
 use crate::{
     Controller, Role,
     clock::Time,
+    ie::tables::Table,
     session::{Bearer, Ue},
     transaction::{
-        Incoming, Outgoing, OutgoingState, Pending, Reply, Request, Target, sender::stated_role,
+        Incoming, Outgoing, OutgoingState, Pending, Reply, Request, Target,
+        sender::{identify, stated_role},
     },
 };
 
@@ -122,6 +124,12 @@ pub enum Continuation {
     Notification,
     /// A PGW's request waits for paging under ISR. We have sent no request of our own for it.
     AwaitUe,
+    /// Update PDN Connection Set.
+    UpdateSet,
+    /// Delete Bearer with the cause "ISR deactivation", for these default bearers.
+    IsrDeactivation {
+        linked: Vec<Ebi>,
+    },
 }
 
 /// Goes on with the requests that have ended. A UE that has gone meanwhile is an empty one.
@@ -150,6 +158,10 @@ fn resume_on(sgw: &mut Controller, ue: &mut Ue, pending: &Pending) {
         (Next::Echo, _, [reply]) => echo::response(sgw, reply),
         (Next::Cleanup, _, [reply]) => cleanup::answered(sgw, reply),
         (Next::Page { round }, _, [reply]) => paging::acknowledged(sgw, ue, *round, reply),
+        (Next::UpdateSet, _, [reply]) => mobility::set_updated(ue, reply),
+        (Next::IsrDeactivation { linked }, _, [reply]) => {
+            delete_bearer::isr_ended(sgw, pending.ue, linked, reply)
+        }
         (Next::AwaitUe, Some(request), _) => isr::refuse(sgw, request, ue),
         (Next::CreateSession, Some(request), [reply]) => {
             create_session::response(sgw, request, ue, reply)
@@ -194,13 +206,21 @@ fn answer_pgw(
         // Header TEID 0 tells the PGW that the UE is unknown, and not just a bearer (8.4).
         request.origin.teid = Teid(0);
     }
+    // What either peer says of itself is stored whether or not the bearer procedure succeeds.
+    if let (Some(pdn), Some(table)) = (
+        ue.pdn_mut(request.header.teid),
+        request.header.kind.response().and_then(Table::of),
+    ) {
+        pdn.keep_pgw_set(request.ies);
+        pdn.keep_from_node(table, reply.ies, reply.from.role);
+    }
     match continuation {
         Continuation::CreateBearer { reserved } => {
             create_bearer::response(sgw, &request, ue, reserved, &reply)
         }
         Continuation::UpdateBearer => update_bearer::response(sgw, &request, ue, &reply),
         Continuation::DeleteBearer { doomed } => {
-            delete_bearer::response(sgw, &request, ue, doomed, &reply)
+            delete_bearer::response(sgw, &request, ue, doomed, &reply, replies)
         }
         _ => return,
     }
@@ -216,6 +236,25 @@ pub fn still_matters(sgw: &Controller, pending: &Pending) -> bool {
             .is_some_and(|ue| paging::awaits(ue, round)),
         _ => true,
     }
+}
+
+/// Refuses a request of a procedure that the gateway does not have, with "Service not supported".
+pub fn not_served(sgw: &mut Controller, request: &Request<'_>) -> Outcome {
+    let mut request = *request;
+    let Message { header, ies, .. } = request.message;
+    if let Some(ue) = sgw.sessions.with_teid(header.teid) {
+        let role = if ue.teid == header.teid {
+            Role::Mme
+        } else {
+            Role::Pgw
+        };
+        (request.origin.role, request.origin.teid) = (role, Teid(0));
+        identify(&mut request.origin, &sgw.peers, ue, header, ies);
+    } else if let Some(sender) = ies.get::<Fteid>(SENDER_FTEID) {
+        request.origin.teid = sender.teid;
+    }
+    sgw.refuse(&request, Cause::SERVICE_NOT_SUPPORTED);
+    Ok(())
 }
 
 fn not_found() -> CauseIe {

@@ -19,11 +19,12 @@ use crate::{
 /// UE's own node may.
 pub fn by_imsi(sgw: &mut Controller, request: &Request<'_>) -> Outcome {
     let known = sgw.find_named(session_request::name(request)?.ok_or(not_found())?);
+    let source = request.origin.path.address();
     let serves = |ue: &Ue| {
         !ue.pdns.is_empty()
             && ue
                 .nodes()
-                .any(|(_, node)| Some(node.address) == request.origin.path.address())
+                .any(|(_, node)| source.is_some_and(|at| sgw.peers.has_address(node.address, at)))
     };
     let id = known
         .into_iter()
@@ -32,6 +33,7 @@ pub fn by_imsi(sgw: &mut Controller, request: &Request<'_>) -> Outcome {
         let mut request = *request;
         identify(
             &mut request.origin,
+            &sgw.peers,
             ue,
             request.message.header,
             request.message.ies,
@@ -62,17 +64,14 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
                 .iter_mut()
                 .for_each(|bearer| bearer.buffered &= !pdn.suspended);
         }
-        let rat = relay::rat_for_pgw(request.ies);
-        pdn.rat = rat.unwrap_or(pdn.rat);
+        let is_change = kind == Type::CHANGE_NOTIFICATION_REQUEST;
+        let rat = relay::rat_as_known(request.ies, pdn).filter(|_| is_change);
         requests.extend(pdn.anchor.is_none().then(|| {
             sgw.build_request(sgw.to_pgw(pdn), kind, Some(request), |out, config| {
-                relay::to_pgw(out, request.ies, &[IeType::EBI, IeType::RAT_TYPE], config);
+                relay::to_pgw(out, request.ies, Some(pdn), config);
                 out.put_some(0, rat)
                     .put_some(SENDER_FTEID, suspension.then(|| config.s5_fteid(pdn)));
-                out.put_some(
-                    LINKED_EBI,
-                    (kind != Type::REMOTE_UE_REPORT_NOTIFICATION).then_some(pdn.default_ebi),
-                );
+                out.put_some(LINKED_EBI, is_change.then_some(pdn.default_ebi));
             })
         }));
     }
@@ -94,7 +93,6 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, replie
         pdn.kept.forget_actions(reply.ies);
         if !reply.is_accepted() {
             pdn.suspended &= kind != Type::SUSPEND_NOTIFICATION;
-            pdn.rat_unconfirmed |= request.has(IeType::RAT_TYPE, 0);
         }
     }
     let reply = replies.iter().min_by_key(|reply| reply.is_accepted());
@@ -106,7 +104,7 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, replie
                 out.copy(request.find(IeType::IMSI, 0))
                     .copy(request.find(IeType::MEI, 0));
             }
-            reply.inspect(|reply| relay::to_node(out, reply.ies, &[IeType::IMSI, IeType::MEI]));
+            reply.inspect(|reply| relay::to_node(out, reply.ies, request.origin.role));
         },
     );
 }

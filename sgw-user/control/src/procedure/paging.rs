@@ -25,6 +25,7 @@ use super::{
 use crate::{
     Controller, Role,
     clock::Time,
+    peer::overload::Priority,
     session::{Access, Bearer, Pdn, PdnState, Ue},
     transaction::{Reply, Request},
 };
@@ -201,6 +202,7 @@ pub fn page(sgw: &mut Controller, ue: &mut Ue) {
     if notification.arp.priority() >= LOW_PRIORITY
         && now < throttled_until
         && sgw.rng.random_range(0..100) < share
+        || is_throttled(sgw, ue, &notification)
     {
         give_up(sgw, ue);
     } else if delay.is_zero() {
@@ -208,6 +210,14 @@ pub fn page(sgw: &mut Controller, ue: &mut Ue) {
     } else {
         ue.paging = Some(Paging::new(State::Delayed { lost: None }, now, now + delay));
     }
+}
+
+/// Whether the serving node's Overload Control Information calls for leaving this notification out.
+fn is_throttled(sgw: &mut Controller, ue: &Ue, notification: &Notification) -> bool {
+    let emergency = ue.pdn_of(notification.ebi).is_some_and(|pdn| pdn.emergency);
+    let priority = Priority::of(notification.arp, emergency);
+    let node = ue.node(ue.serving());
+    node.is_some_and(|node| sgw.throttle(node.address, None, priority).is_err())
 }
 
 /// Asks the MME to set up a bearer's tunnel again, unless this round of paging has asked already.

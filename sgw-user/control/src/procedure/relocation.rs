@@ -7,18 +7,21 @@
 //! ```
 
 use sgw_wire::gtpv2::{
-    Cause, CauseIe, Flag, Fteid, IeType,
-    instance::{SENDER_FTEID, create_session_request as req, create_session_response as rsp},
+    Cause, CauseIe, Ebi, Flag, Fteid, IeType,
+    instance::{
+        LINKED_EBI, SENDER_FTEID, create_session_request as req, create_session_response as rsp,
+    },
 };
 
 use super::{Continuation, contexts, is, mobility, not_found, overall, session_request::OURS};
 use crate::{
     Controller,
-    ie::{fteid, relay},
+    ie::{fteid, relay, relay::Receiver, tables::RELOCATION_RESPONSE},
     session::{Pdn, PdnState, Ue},
     transaction::{Reply, Request},
 };
 
+/// Takes over the connection `pdn`, which exists at its PGW already.
 pub fn adopt(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, mut pdn: Pdn) {
     if let Some((kind, _)) = pdn.anchor {
         match sgw
@@ -32,7 +35,7 @@ pub fn adopt(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, mut pdn: 
         }
     }
     if request.indication().has(Flag::OI) {
-        let outgoing = mobility::modify_bearer(sgw, request, &pdn);
+        let outgoing = mobility::modify_bearer(sgw, request, &mut pdn, false);
         sgw.ask(
             ue.teid,
             Some(request),
@@ -40,6 +43,7 @@ pub fn adopt(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, mut pdn: 
             Continuation::Relocation,
         );
     } else {
+        pdn.defer_relocation(request.ies);
         answer(sgw, request, ue, &pdn, None);
     }
     ue.pdns.push(pdn);
@@ -55,13 +59,22 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
         (outcome, _) => {
             ue.pdns
                 .retain(|pdn| pdn.teid != reply.from.pdn || !pdn.is_live());
-            sgw.refuse(request, outcome.err().unwrap_or(not_found()));
+            sgw.answer(request, outcome.err().unwrap_or(not_found()), |out, _| {
+                if !reply.is_accepted() {
+                    Receiver::node(request.origin.role).relay(out, &RELOCATION_RESPONSE, reply.ies);
+                }
+            });
         }
     }
 }
 
 /// The PGW has answered the Modify Bearer with our F-TEIDs. Bearers that it refused go (14.3.1).
 pub fn confirm(pdn: &mut Pdn, reply: &Reply<'_>) -> Result<(), CauseIe> {
+    // A Gn/Gp SGSN has no default bearer, so the PGW chooses one (Table 7.2.8-1).
+    let chosen = reply.get::<Ebi>(LINKED_EBI);
+    if let Some(ebi) = chosen.filter(|&ebi| reply.is_accepted() && pdn.bearer(ebi).is_some()) {
+        pdn.default_ebi = ebi;
+    }
     let (_, default) = reply.bearer(is(pdn.default_ebi));
     if !reply.is_accepted() {
         return Err(reply.cause);
@@ -70,7 +83,7 @@ pub fn confirm(pdn: &mut Pdn, reply: &Reply<'_>) -> Result<(), CauseIe> {
     }
     pdn.bearers
         .retain(|bearer| reply.bearer(is(bearer.ebi)).1.cause.is_accepted());
-    pdn.kept.retain(|ie| !mobility::is_report(ie));
+    pdn.forget_deferred();
     pdn.keep_pgw_set(reply.ies);
     pdn.state = PdnState::Active;
     Ok(())
@@ -89,6 +102,7 @@ fn answer(
         accepted,
         contexts(request.ies, req::TO_BE_CREATED).map(|(ebi, _)| cause_of(ebi)),
     );
+    let to = Receiver::node(request.origin.role);
     sgw.answer(request, cause, |out, config| {
         // The PGW's F-TEIDs and the PAA tell the MME nothing new, but Open5GS insists on them.
         let pgw = reply
@@ -97,7 +111,7 @@ fn answer(
         out.put(SENDER_FTEID, config.s11_fteid(ue.teid))
             .put_some(rsp::PGW_FTEID, pgw.or(request.get(req::PGW_FTEID)));
         out.copy(request.find(IeType::PAA, 0));
-        reply.inspect(|reply| relay::to_node(out, reply.ies, &[IeType::PAA]));
+        reply.inspect(|reply| to.relay(out, &RELOCATION_RESPONSE, reply.ies));
         relay::put_own_set(out, request.ies, config);
         for (ebi, context) in contexts(request.ies, req::TO_BE_CREATED) {
             out.bearer(rsp::CREATED, |out| {
@@ -116,6 +130,9 @@ fn answer(
                     rsp::S5U_PGW,
                     fteid::pgw_user_fteid(context).map(|(_, fteid)| fteid),
                 );
+                if let Some(reply) = reply {
+                    to.relay_bearer(out, &RELOCATION_RESPONSE, reply.bearer(is(ebi)).0);
+                }
             });
         }
         for (ebi, _) in contexts(request.ies, req::TO_BE_REMOVED) {

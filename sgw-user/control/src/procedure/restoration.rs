@@ -3,23 +3,21 @@
 //! Each loss starts a sweep through the table of UEs, a slice at a time. A UE that a message names
 //! before the sweep has reached it is cleaned up on the spot, so the loss seems instant.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use hashbrown::HashSet;
 use sgw_wire::{
     Teid,
     gtpv2::{
         Builder, Cause, CauseIe, FqCsid, Ie, IeType, Ies, MessageType, NodeFeatures,
-        instance::{
-            PGW_FQ_CSID, delete_pdn_connection_set_request as delete_set,
-            pgw_restart_notification::{PGW_ADDRESS, SGW_ADDRESS},
-        },
+        instance::pgw_restart_notification::{PGW_ADDRESS, SGW_ADDRESS},
     },
 };
 
 use super::{Outcome, cleanup, delete_session};
 use crate::{
     Controller, Role,
+    ie::kept::set_instance,
     peer::load,
     session::{Pdn, PdnState, Ue, table::UeId},
     transaction::Request,
@@ -49,30 +47,8 @@ pub enum Loss {
     Sets(Vec<u8>),
 }
 
-/// The instance at which a connection keeps a node's FQ-CSID, and 7.9.1 has it too.
-fn set_instance(role: Role) -> u8 {
-    if role == Role::Pgw {
-        delete_set::PGW_FQ_CSID
-    } else {
-        delete_set::MME_FQ_CSID
-    }
-}
-
-fn set_of(pdn: &Pdn, role: Role) -> Option<Ie<'_>> {
-    pdn.kept.ies().find(IeType::FQ_CSID, set_instance(role))
-}
-
-impl Pdn {
-    /// Keeps the FQ-CSID in a message of the PGW's, if there is one.
-    pub fn keep_pgw_set(&mut self, ies: Ies<'_>) {
-        if let Some(ie) = ies.find(IeType::FQ_CSID, PGW_FQ_CSID) {
-            self.kept.put(Ie {
-                instance: set_instance(Role::Pgw),
-                ..ie
-            });
-        }
-    }
-}
+/// In place of a sweep's peer: whichever peer has given the FQ-CSID.
+const ANY_PEER: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
 
 impl Sweep {
     fn takes_node(&self, ue: &Ue, role: Role) -> bool {
@@ -95,14 +71,16 @@ impl Sweep {
             };
         };
         let is_in = |role| {
-            let own = set_of(pdn, role).and_then(Ie::decode::<FqCsid>);
+            let own = pdn.set_of(role).and_then(Ie::decode::<FqCsid>);
             let lost = Ies::parse(sets)
                 .unwrap_or_default()
                 .all(IeType::FQ_CSID, set_instance(role));
             own.is_some_and(|own| lost.filter_map(Ie::decode).any(|lost| own.overlaps(lost)))
         };
         // A peer can give up only its own sessions.
-        let is_mme = ue.nodes().any(|(_, node)| node.address == self.peer);
+        let any = self.peer == ANY_PEER;
+        let is_pgw = is_pgw || any && pdn.state != PdnState::Creating;
+        let is_mme = any || ue.nodes().any(|(_, node)| node.address == self.peer);
         let roles = [(Role::Pgw, is_pgw), (Role::Mme, is_mme)].into_iter();
         roles
             .filter(|_| pdn.since < self.generation)
@@ -116,58 +94,71 @@ impl Sweep {
     }
 }
 
-pub fn lose_peer(sgw: &mut Controller, peer: IpAddr, restarted: bool) {
+/// Deletes the sessions of a peer that has restarted, but for those of `generation` and later.
+/// Without a generation, all that exist now go.
+pub fn peer_restarted(sgw: &mut Controller, peer: IpAddr, generation: Option<u32>) {
+    lose_peer(sgw, peer, Loss::Restart, generation);
+}
+
+/// Deletes the sessions of a peer that has been silent for `path-failure-timeout`.
+pub fn peer_given_up(sgw: &mut Controller, peer: IpAddr) {
+    lose_peer(sgw, peer, Loss::Silence, None);
+}
+
+fn lose_peer(sgw: &mut Controller, peer: IpAddr, loss: Loss, generation: Option<u32>) {
     // The peer has forgotten those connections, and may give their TEIDs to new ones.
     sgw.cleanups.cancel(peer, &mut sgw.effects.records);
-    sgw.node
-        .sweeps
-        .retain(|sweep| sweep.peer != peer || matches!(sweep.loss, Loss::Sets(_)));
-    begin(
-        sgw,
-        peer,
-        if restarted {
-            Loss::Restart
-        } else {
-            Loss::Silence
-        },
-    );
+    let is_earlier = |sweep: &Sweep| sweep.peer == peer && !matches!(sweep.loss, Loss::Sets(_));
+    let earlier = sgw.node.sweeps.iter().filter(|sweep| is_earlier(sweep));
+    let generation = generation.map(|own| earlier.fold(own, |own, it| own.max(it.generation)));
+    sgw.node.sweeps.retain(|sweep| !is_earlier(sweep));
+    begin(sgw, peer, loss, generation);
 }
 
 /// Delete PDN Connection Set Request. It is answered without waiting for anybody (7.9.2).
+///
+/// A node can delete only its own sets: those of the sessions that it has, whichever of its
+/// addresses it sends from, and those whose Node-ID is its source address. An address that is new
+/// to us counts as any node's if an allow-list has it.
 pub fn delete_set(sgw: &mut Controller, request: &Request<'_>) -> Outcome {
-    let instance = set_instance(request.origin.role);
+    let role = request.origin.role;
+    let instance = set_instance(role);
     request.conditional::<FqCsid>(instance)?;
-    let peer = request
-        .origin
-        .path
-        .address()
-        .ok_or(CauseIe::from(Cause::INVALID_PEER))?;
-    if sgw.peers.get(peer).is_some_and(|peer| peer.is_used()) {
-        load::enough(
-            sgw.node
-                .sweeps
-                .iter()
-                .filter(|sweep| matches!(sweep.loss, Loss::Sets(_)))
-                .count()
-                < MAX_SET_SWEEPS,
-        )?;
-        let mut sets = Vec::new();
-        request
-            .all(IeType::FQ_CSID, instance)
-            .for_each(|ie| ie.encode(&mut sets));
-        begin(sgw, peer, Loss::Sets(sets));
+    let source = request.origin.path.address();
+    let source = source.ok_or(CauseIe::from(Cause::INVALID_PEER))?;
+    let is_used = |&node: &IpAddr| sgw.peers.get(node).is_some_and(|peer| peer.is_used());
+    let behind = sgw.peers.nodes_behind(source).iter().copied();
+    let mut nodes: Vec<IpAddr> = [source].into_iter().chain(behind).filter(is_used).collect();
+    let has_allow_list = !sgw.config.allow_list(role).is_empty();
+    let is_stranger = nodes.is_empty();
+    let may_delete = |ie: &Ie<'_>| {
+        let node = ie.decode::<FqCsid>().and_then(FqCsid::node_address);
+        !is_stranger || has_allow_list || node == Some(source)
+    };
+    let mut sets = Vec::new();
+    let listed = request.all(IeType::FQ_CSID, instance).filter(may_delete);
+    listed.for_each(|ie| ie.encode(&mut sets));
+    // Many nodes behind one address share one sweep, and their Node-IDs tell them apart.
+    if is_stranger && !sets.is_empty() || nodes.len() > MAX_SET_SWEEPS / 4 {
+        nodes = vec![ANY_PEER];
+    }
+    let is_of_sets = |sweep: &&Sweep| matches!(sweep.loss, Loss::Sets(_));
+    let running = sgw.node.sweeps.iter().filter(is_of_sets).count();
+    load::enough(nodes.is_empty() || running + nodes.len() <= MAX_SET_SWEEPS)?;
+    for node in nodes {
+        begin(sgw, node, Loss::Sets(sets.clone()), None);
     }
     sgw.answer(request, Cause::REQUEST_ACCEPTED, |_, _| ());
     Ok(())
 }
 
-fn begin(sgw: &mut Controller, peer: IpAddr, loss: Loss) {
+fn begin(sgw: &mut Controller, peer: IpAddr, loss: Loss, generation: Option<u32>) {
     let node = &mut sgw.node;
     node.generation += 1;
     node.sweeps.push(Sweep {
         peer,
         loss,
-        generation: node.generation,
+        generation: generation.unwrap_or(node.generation),
         cursor: 0,
         told: HashSet::new(),
     });
@@ -250,7 +241,7 @@ fn tell_nodes(sgw: &mut Controller, sweep: usize, ue: &Ue, pdn: &Pdn) {
         let takes_notification = features.map(|features| features.0 & NodeFeatures::PRN != 0);
         // A node whose features we do not know is told in both ways.
         if whole && takes_notification != Some(false) {
-            let own = sgw.config.s11.towards(node.address);
+            let own = sgw.config.advertised().s11.towards(node.address);
             tell_once(
                 sgw,
                 sweep,
@@ -280,7 +271,7 @@ fn tell_of_set(
     lost_by: Role,
     to: (Role, IpAddr),
 ) -> bool {
-    let (Some(set), Some(_)) = (set_of(pdn, lost_by), set_of(pdn, to.0)) else {
+    let (Some(set), Some(_)) = (pdn.set_of(lost_by), pdn.set_of(to.0)) else {
         return false;
     };
     let (key, sets) = match &sgw.node.sweeps[sweep].loss {

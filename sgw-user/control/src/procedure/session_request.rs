@@ -6,7 +6,8 @@ use sgw_tunnel::Endpoint;
 use sgw_wire::{
     Teid,
     gtpv2::{
-        Apn, BearerQos, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, Imsi, Mei, Paa, RatType,
+        Apn, BearerQos, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, Imsi, InterfaceType, Mei,
+        Paa, RatType,
         instance::{
             LINKED_EBI, SENDER_FTEID, create_session_request as req, create_session_response as rsp,
         },
@@ -14,10 +15,11 @@ use sgw_wire::{
 };
 use smallvec::SmallVec;
 
-use super::{EbiSet, Outcome, mobility, path_failure, require};
+use super::{EbiSet, Outcome, path_failure, require};
 use crate::{
     Config, Controller, EmbeddedKind, Role, Uplink,
-    ie::{fteid, relay},
+    ie::{fteid, relay, tables::CREATE_SESSION_REQUEST},
+    peer::overload::Priority,
     session::{Access, AccessNode::*, Kept, Name, Pdn, PdnState, Ue},
     transaction::Request,
 };
@@ -91,7 +93,7 @@ impl SessionRequest {
         let rat = request.mandatory::<RatType>(0)?;
         let apn = request.mandatory::<Apn>(0)?;
         let anchor = sgw.embedded.claim(request)?;
-        let pgw = pgw(&sgw.config, request, anchor)?;
+        let pgw = pgw(&sgw.config, request, apn, anchor)?;
         let flags = request.indication();
         let relocation = request
             .bearers(req::TO_BE_CREATED)
@@ -160,6 +162,15 @@ impl SessionRequest {
         }?;
         sgw.room_for_session(replaced.pdns)?;
         sgw.room_for_bearers(self.bearers.len(), replaced.bearers)?;
+        // An MME that gives its identifier has overload control, and has throttled already (12.3.6).
+        if sgw.may_throttle()
+            && !urgent
+            && self.anchor.is_none()
+            && !request.has(IeType::IP_ADDRESS, req::NODE_IDENTIFIER)
+        {
+            let priority = Priority::of_request(request.ies, None, self.emergency);
+            sgw.throttle(self.pgw.address, request.get(0), priority)?;
+        }
         let peers = [self.sender.address, self.pgw.address];
         Ok(sgw.room_for_peers(&peers[..if self.anchor.is_some() { 1 } else { 2 }])?)
     }
@@ -167,20 +178,14 @@ impl SessionRequest {
     /// The new connection, which the caller adds to `ue`.
     pub fn pdn(&self, sgw: &mut Controller, request: &Request<'_>, ue: &Ue) -> Pdn {
         let mut kept = Kept::default();
-        for ie in request.iter().filter(|ie| ie.instance == 0) {
-            if matches!(ie.kind, IeType::APN | IeType::FQ_CSID)
-                || self.relocation && mobility::is_report(&ie)
-            {
-                kept.put(ie);
-            }
-        }
+        request.find(IeType::APN, 0).inspect(|&apn| kept.put(apn));
         let bearers = self.bearers.iter().map(|wanted| {
             let mut bearer = sgw.new_bearer(ue.teid, wanted.ebi);
             wanted.qos.inspect(|&qos| bearer.set_qos(qos));
             (bearer.access, bearer.pgw) = (wanted.access, wanted.pgw);
             bearer
         });
-        Pdn {
+        let mut pdn = Pdn {
             bearers: bearers.collect(),
             teid: sgw.new_pdn_teid(ue.teid),
             pgw: Endpoint {
@@ -206,7 +211,10 @@ impl SessionRequest {
             suspended: false,
             released: None,
             kept,
-        }
+        };
+        pdn.keep_from_node(&CREATE_SESSION_REQUEST, request.ies, request.origin.role);
+        pdn.keep_support(request.ies);
+        pdn
     }
 }
 
@@ -233,7 +241,12 @@ fn is_emergency(request: &Request<'_>, apn: Apn<'_>) -> bool {
         || apn.is("emergency")
 }
 
-fn pgw(config: &Config, request: &Request<'_>, anchor: Option<EmbeddedKind>) -> Outcome<Endpoint> {
+fn pgw(
+    config: &Config,
+    request: &Request<'_>,
+    apn: Apn<'_>,
+    anchor: Option<EmbeddedKind>,
+) -> Outcome<Endpoint> {
     if anchor.is_some() {
         let nowhere = Endpoint {
             address: IpAddr::V4(Ipv4Addr::UNSPECIFIED),
@@ -249,7 +262,20 @@ fn pgw(config: &Config, request: &Request<'_>, anchor: Option<EmbeddedKind>) -> 
     if request.indication().has(Flag::PT) {
         return Err(Cause::PROTOCOL_TYPE_NOT_SUPPORTED.into());
     }
+    // Magma's MME leaves the choice of the PGW to the SGW. A relocation must name the one in use.
+    let is_blank = |pgw: Fteid| pgw.addresses().all(|address| address.is_unspecified());
+    let mut contexts = request.bearers(req::TO_BE_CREATED);
+    let is_ours_to_choose = !config.pgws.is_empty()
+        && request.checked(req::PGW_FTEID)?.is_none_or(is_blank)
+        && contexts.all(|context| fteid::pgw_user_fteid(context).is_none());
+    let named = match is_ours_to_choose {
+        true => {
+            let address = config.pgw_for(apn).ok_or(Cause::MISSING_OR_UNKNOWN_APN)?;
+            Fteid::new(InterfaceType::S5C_PGW, Teid(0), address)
+        }
+        false => request.conditional(req::PGW_FTEID)?,
+    };
     config
-        .control_endpoint(request.conditional(req::PGW_FTEID)?, Role::Pgw, None)
+        .control_endpoint(named, Role::Pgw, None)
         .ok_or(fteid::incorrect(req::PGW_FTEID))
 }

@@ -14,7 +14,7 @@ use super::{
     Continuation, EbiSet, Outcome, contexts, is, isr, node_to_ask, not_found, overall, require,
 };
 use crate::{
-    Controller,
+    Controller, Role,
     ie::{fteid, relay},
     session::{Access, AccessNode::*, Ue},
     transaction::{Reply, Request},
@@ -41,16 +41,16 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
         return Ok(());
     }
 
+    let to = node_to_ask(sgw, ue)?;
     let outgoing = sgw.build_request(
-        node_to_ask(sgw, ue)?,
+        to,
         MessageType::UPDATE_BEARER_REQUEST,
         Some(request),
         |out, config| {
-            relay::to_node(out, request.ies, &[]);
-            relay::put_own_set(out, request.ies, config);
+            relay::request_to_node(out, request.ies, to.role, config);
             for (ebi, context) in known {
                 out.bearer(BEARER_CONTEXTS, |out| {
-                    relay::bearer(out.put(0, ebi), context)
+                    relay::bearer(out.put(0, ebi), context, to.role)
                 });
             }
         },
@@ -95,12 +95,13 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
         contexts(request.ies, BEARER_CONTEXTS).map(|(ebi, _)| cause_of(ebi)),
     );
     sgw.answer(request, cause, |out, config| {
-        relay::to_pgw(out, reply.ies, &[], config);
+        relay::to_pgw(out, reply.ies, None, config);
         for (ebi, _) in contexts(request.ies, BEARER_CONTEXTS) {
             out.bearer(BEARER_CONTEXTS, |out| {
                 relay::bearer(
                     out.put(0, ebi).put(0, cause_of(ebi)),
                     reply.bearer(is(ebi)).0,
+                    Role::Pgw,
                 )
             });
         }

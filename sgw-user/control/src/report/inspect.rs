@@ -83,6 +83,8 @@ impl Controller {
             let roles = [Role::Mme, Role::Sgsn, Role::Pgw]
                 .into_iter()
                 .filter(|&role| peer.sessions(role) > 0);
+            let others = peer.other_addresses.iter().copied();
+            let others = others.filter(|&other| self.peers.is_other_address(other));
             reports.extend(roles.map(|role| PeerReport {
                 address,
                 role,
@@ -90,6 +92,8 @@ impl Controller {
                 restart_counter: peer.restart_counter,
                 restarts: peer.restarts,
                 sessions: peer.sessions(role),
+                other_addresses: others.clone().collect(),
+                overload: (peer.overload.as_ref()).map_or(0, |it| it.percent(self.clock.now)),
             }));
         }
         reports.sort_by_key(|report| report.address);

@@ -132,6 +132,12 @@ pub struct PeerReport {
     pub restarts: u32,
     /// UEs of an MME or SGSN; PDN connections of a PGW.
     pub sessions: u32,
+    /// The addresses that the peer has besides the one in its F-TEID.
+    #[serde(default)]
+    pub other_addresses: Vec<IpAddr>,
+    /// The highest reduction that its Overload Control Information asks for now, in percent.
+    #[serde(default)]
+    pub overload: u8,
 }
 
 /// Gauges, and counts since the start.
@@ -159,6 +165,8 @@ pub struct Counters {
     pub repeated_requests: u64,
     /// Requests of ours that were never answered.
     pub timeouts: u64,
+    /// Requests that were not sent, because their receiver is overloaded.
+    pub throttled_requests: u64,
     pub peer_restarts: u64,
     pub path_failures: u64,
     pub error_indications: u64,

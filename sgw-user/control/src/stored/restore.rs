@@ -19,7 +19,7 @@ use crate::{
         Ue,
         table::{Footprint, UeId},
     },
-    transaction::{Pending, PendingId},
+    transaction::{Path, Pending, PendingId},
 };
 
 /// A record that a restore had to do without.
@@ -120,13 +120,13 @@ impl Controller {
     }
 
     fn check_addresses(&self, stored: &NodeState) -> Result<(), RestoreError> {
-        for ((_, was), (flag, is)) in stored.addresses().into_iter().zip(self.node.addresses()) {
+        for ((_, was), (name, is)) in stored.addresses().into_iter().zip(self.node.addresses()) {
             let gone = was
                 .iter()
                 .find(|&address| is.towards(address) != Some(address));
             if let Some(address) = gone.filter(|_| !self.sessions.ues.is_empty()) {
                 return Err(RestoreError::DoesNotFit(format!(
-                    "peers know the stored sessions by the address {address}, which {flag} no longer has"
+                    "peers know the stored sessions by the address {address}, which --{name} and --advertise-{name} no longer give them"
                 )));
             }
         }
@@ -138,6 +138,20 @@ impl Controller {
     fn restore_pending(&mut self, id: PendingId, mut pending: Box<Pending>) {
         let now = self.clock.now;
         pending.resend_at = now;
+        // Behind NAT, the local addresses may have changed while the advertised ones have not.
+        let asked = pending
+            .requests
+            .iter_mut()
+            .map(|it| (it.to.role, &mut it.to.path));
+        let origin = pending
+            .incoming
+            .iter_mut()
+            .map(|it| (it.origin.role, &mut it.origin.path));
+        for (role, path) in asked.chain(origin) {
+            if let Path::Udp { local, .. } = path {
+                *local = self.config.control(role).towards(*local).unwrap_or(*local);
+            }
+        }
         if matches!(pending.continuation, Continuation::Cleanup) {
             // It is still needed however late, and its failure would mark the peer as silent.
             self.cleanups.count_open();

@@ -56,6 +56,8 @@ pub struct Origin {
     pub fingerprint: Option<Fingerprint>,
     /// The sender takes a request behind our answer (5.5.1).
     pub takes_piggyback: bool,
+    /// The address in the sender's F-TEID, if known. It may differ from the source address.
+    pub node: Option<IpAddr>,
 }
 
 /// A peer's request. It derefs to its [`Message`].
@@ -127,7 +129,7 @@ pub enum OutgoingState {
 
 pub type OutgoingList = SmallVec<[Outgoing; 1]>;
 
-/// What a response must match: a response counts only from the peer that was asked.
+/// What a response must match. `peer` is the address that was asked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct TransactionKey {
     pub peer: Option<IpAddr>,
@@ -311,6 +313,11 @@ impl Transactions {
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (PendingId, &Pending)> {
         self.pending.iter().map(|(&id, pending)| (id, &**pending))
+    }
+
+    /// Whom the request at this place of a procedure went to.
+    pub fn target(&self, (id, place): (PendingId, usize)) -> Option<Target> {
+        Some(self.pending.get(&id)?.requests.get(place)?.to)
     }
 
     pub fn next_id(&self) -> PendingId {

@@ -1,23 +1,32 @@
 //! Takes a datagram to its procedure: the checks of 7.7, the guards, and repeated requests.
 
+use std::net::IpAddr;
+
 use sgw_wire::{
     Teid,
-    gtpv2::{Cause, CauseIe, Error, Flag, Header, Ies, Message, MessageType, Sequence},
+    gtpv2::{
+        Cause, CauseIe, Error, Flag, Header, IeType, Ies, Message, MessageType, Recovery, Sequence,
+    },
 };
 
 use super::{
-    Origin, Path, Request,
+    Origin, Path, PendingId, Request,
     response_cache::{Fingerprint, Seen},
     sender::{identify, sender_teid},
 };
 use crate::{
-    Controller, Datagram, Discard, Role, procedure,
+    Controller, Datagram, Discard, Role,
+    peer::{identity, recovery},
+    procedure,
     procedure::{Handler, echo, late_response},
     session::PdnState,
 };
 
 /// Far above any real message, and low enough that two relayed ones fit a datagram.
 const MAX_MESSAGE_OCTETS: usize = 30_000;
+
+/// One of our open requests: its procedure, and its place among the requests of that.
+type RequestPlace = (PendingId, usize);
 
 impl Controller {
     pub(crate) fn handle_datagram(&mut self, path: Path, bytes: &[u8]) {
@@ -28,20 +37,20 @@ impl Controller {
             Ok(message) => message,
             Err(error) => return self.handle_malformed(path, bytes, error, false),
         };
-        let rider = message
+        let piggybacked = message
             .piggybacked()
             .filter(|_| message.header.kind.is_response());
-        self.carry.piggybacking = rider.is_some();
+        self.carry.piggybacking = piggybacked.is_some();
         self.handle_message(path, message, false);
         // Without its default bearer, a dedicated one is discarded (7.7.0).
         let refused = || {
             message.header.kind == MessageType::CREATE_SESSION_RESPONSE
                 && !message.get(0).is_some_and(Cause::is_accepted)
         };
-        if let Some(bytes) = rider.filter(|_| !refused()) {
+        if let Some(bytes) = piggybacked.filter(|_| !refused()) {
             self.carry.piggybacking = false;
             match Message::parse(bytes) {
-                Ok(rider) => self.handle_message(path, rider, true),
+                Ok(piggybacked) => self.handle_message(path, piggybacked, true),
                 Err(error) => self.handle_malformed(path, bytes, error, true),
             }
         }
@@ -57,11 +66,7 @@ impl Controller {
         let Path::Udp { local, peer } = path else {
             return role == Role::Pgw;
         };
-        let own = if role == Role::Pgw {
-            self.config.s5c
-        } else {
-            self.config.s11
-        };
+        let own = self.config.control(role);
         own.towards(local) == Some(local) && self.config.allows(role, peer.ip())
     }
 
@@ -80,12 +85,60 @@ impl Controller {
         }
     }
 
+    /// The open request of ours that a message from `source` ends, and the address that it went to.
+    /// That may be another address of the same node.
+    fn awaited(
+        &self,
+        source: Option<IpAddr>,
+        header: Header,
+    ) -> Option<(RequestPlace, Option<IpAddr>)> {
+        let at = |asked| Some((self.transactions.ended_by(asked, header)?, asked));
+        at(source).or_else(|| {
+            let mut addresses = self.peers.all_addresses(source?);
+            addresses.find_map(|address| at(Some(address)))
+        })
+    }
+
+    /// The same for a Create Session Response from an address that is new to us. It counts if its
+    /// F-TEID names the address that was asked, and its header has our TEID.
+    fn awaited_by_fteid(&self, message: &Message<'_>) -> Option<(RequestPlace, Option<IpAddr>)> {
+        self.sessions.with_teid(message.header.teid)?;
+        identity::own_fteid(message)?.addresses().find_map(|named| {
+            let (place, asked) = self.awaited(Some(named), message.header)?;
+            (self.transactions.target(place)?.pdn == message.header.teid).then_some((place, asked))
+        })
+    }
+
     fn handle_response(&mut self, path: Path, message: Message<'_>) {
-        let Some(outgoing) = self.transactions.ended_by(path.address(), message.header) else {
-            late_response::received(self, path.address(), &message);
+        let (source, header) = (path.address(), message.header);
+        let awaited = self.awaited(source, header);
+        let awaited = awaited.or_else(|| {
+            self.awaited_by_fteid(&message)
+                .filter(|_| self.may_send(path, Role::Pgw))
+        });
+        let Some((outgoing, asked)) = awaited else {
+            late_response::received(self, source, &message);
             return self.discard(Discard::UnexpectedResponse);
         };
-        echo::heard(self, path, message.header.kind, message.ies);
+        if let (Some(source), Some(asked), Some(to)) =
+            (source, asked, self.transactions.target(outgoing))
+        {
+            let named = recovery::heard(self, to.role, (source, asked), &message);
+            // With this flag the overload is that of the address that the MME chose (12.3.5.1.1).
+            let is_of_asked = || {
+                header.kind == MessageType::CREATE_SESSION_RESPONSE
+                    && message.indication().has(Flag::AOPI)
+            };
+            if message.has(IeType::OVERLOAD_CONTROL_INFORMATION, 0) {
+                let node = named.unwrap_or(self.peers.node_at(asked));
+                let node = if is_of_asked() {
+                    self.peers.node_at(asked)
+                } else {
+                    node
+                };
+                self.note_overload(node, message.ies);
+            }
+        }
         match message.header.kind {
             MessageType::VERSION_NOT_SUPPORTED => {
                 self.end_outgoing(outgoing, Err(Cause::VERSION_NOT_SUPPORTED_BY_NEXT_PEER))
@@ -118,8 +171,8 @@ impl Controller {
             // A wrong overall length is as good as a loss (7.7.3); a faulty IE is final (7.7.1).
             Error::Malformed(header, cause) if header.kind.is_response() => {
                 self.discard(Discard::Malformed);
-                let outgoing = self.transactions.ended_by(path.address(), header);
-                if let Some(outgoing) = outgoing.filter(|_| cause.offending.is_some()) {
+                let outgoing = self.awaited(path.address(), header);
+                if let Some((outgoing, _)) = outgoing.filter(|_| cause.offending.is_some()) {
                     self.end_outgoing(outgoing, Err(Cause::INVALID_REPLY_FROM_REMOTE_PEER));
                 }
             }
@@ -142,9 +195,10 @@ impl Controller {
             teid: sender_teid(role, ies),
             fingerprint: None,
             takes_piggyback: false,
+            node: None,
         };
         if let Some(ue) = self.sessions.with_teid(header.teid) {
-            identify(&mut origin, ue, header, ies);
+            identify(&mut origin, &self.peers, ue, header, ies);
         }
         match header.kind.response() {
             Some(_) => self.refuse_header(origin, header, ies, cause),
@@ -154,7 +208,14 @@ impl Controller {
 
     /// Who sends this kind of request, and what handles it, if it may come this way (7.7.5).
     fn route(&mut self, path: Path, kind: MessageType, ies: Ies<'_>) -> Option<(Role, Handler)> {
-        let route = procedure::route(kind, ies);
+        let route = procedure::route(kind, ies).or_else(|| {
+            // A request that we do not serve is refused on either interface.
+            let from_pgw = kind == MessageType::PGW_DOWNLINK_TRIGGERING_NOTIFICATION
+                || !self.may_send(path, Role::Mme);
+            let role = if from_pgw { Role::Pgw } else { Role::Mme };
+            kind.response()
+                .map(|_| (role, Handler::Node(procedure::not_served)))
+        });
         match route {
             Some((role, _)) if self.may_send(path, role) => return route,
             Some(_) => self.discard(Discard::PeerNotAllowed),
@@ -173,11 +234,13 @@ impl Controller {
             teid: sender_teid(role, message.ies),
             fingerprint: None,
             takes_piggyback: piggybacked && role == Role::Pgw,
+            node: None,
         };
-        let peer = path.address().and_then(|address| self.peers.get(address));
-        let is_impostor = peer.is_some_and(|peer| peer.is_only(role != Role::Pgw));
-        if !is_impostor {
-            echo::heard(self, path, message.header.kind, message.ies);
+        let has_other_role = path
+            .address()
+            .is_some_and(|source| self.has_other_role(source, role, message.header.kind));
+        if let Some(source) = path.address().filter(|_| !has_other_role) {
+            origin.node = recovery::heard(self, role, (source, source), &message);
         }
         if self.is_repeat(&mut origin, &message) {
             return;
@@ -187,7 +250,7 @@ impl Controller {
             self.subject.note_imsi(message.get(0));
         }
         let mut request = Request { origin, message };
-        let outcome = if is_impostor {
+        let outcome = if has_other_role {
             Err(Cause::INVALID_PEER.into())
         } else {
             self.run(handler, &mut request)
@@ -206,12 +269,29 @@ impl Controller {
         }
     }
 
+    /// Whether `source` is known only as a node of the other interface, so that it cannot send
+    /// requests of `role`. A host that runs both an MME and a PGW may send for both from one address.
+    fn has_other_role(&self, source: IpAddr, role: Role, kind: MessageType) -> bool {
+        let is_opposite = |address| {
+            self.peers
+                .get(address)
+                .is_some_and(|peer| peer.is_only_opposite(role))
+        };
+        let mut behind = std::iter::once(source).flat_map(|at| self.peers.nodes_behind(at));
+        self.peers
+            .get(source)
+            .is_some_and(|peer| peer.heard && peer.is_only_opposite(role))
+            && behind.all(|&node| is_opposite(node))
+            && procedure::route(kind, Ies::default()).is_some()
+    }
+
     /// Gives `origin` its fingerprint, and answers a request that has been answered before.
     fn is_repeat(&mut self, origin: &mut Origin, request: &Message<'_>) -> bool {
         let Path::Udp { local, peer } = origin.path else {
             return false;
         };
-        let restarts = self.peers.get(peer.ip()).map_or(0, |peer| peer.restarts);
+        let node = origin.node.unwrap_or_else(|| self.peers.node_at(peer.ip()));
+        let restarts = self.peers.get(node).map_or(0, |peer| peer.restarts);
         let fingerprint = *origin
             .fingerprint
             .insert(Fingerprint::of(peer, restarts, request));
@@ -231,7 +311,10 @@ impl Controller {
         let header = request.header;
         let edit = match handler {
             Handler::Node(handle) => return handle(self, request),
-            Handler::Opening(open, _) if header.teid == Teid(0) => return open(self, request),
+            Handler::Opening(open, _) if header.teid == Teid(0) => {
+                self.note_sender(request);
+                return open(self, request);
+            }
             Handler::Opening(_, edit) | Handler::Ue(edit) => edit,
         };
         let from_pgw = request.origin.role == Role::Pgw;
@@ -243,7 +326,13 @@ impl Controller {
             request.origin.teid = Teid(0);
             return Err(Cause::CONTEXT_NOT_FOUND.into());
         };
-        identify(&mut request.origin, ue, header, request.message.ies);
+        identify(
+            &mut request.origin,
+            &self.peers,
+            ue,
+            header,
+            request.message.ies,
+        );
         if let Some(pdn) = ue.pdn(header.teid) {
             if pdn.peer().is_some() != request.origin.path.address().is_some() {
                 return Err(Cause::INVALID_PEER.into());
@@ -254,11 +343,25 @@ impl Controller {
             } else if pdn.state == PdnState::Deleting {
                 return Err(Cause::CONTEXT_NOT_FOUND.into());
             }
-            let command = self
-                .transactions
-                .ended_by(request.origin.path.address(), header);
-            self.carry.command = command.and_then(|(id, _)| self.cancel(id));
+            let command = self.awaited(request.origin.sender(), header);
+            self.carry.command = command.and_then(|((id, _), _)| self.cancel(id));
         }
+        self.note_sender(request);
+        self.throttle_relay(request, id)?;
         self.with_ue(id, |sgw, ue| edit(sgw, request, ue))
+    }
+
+    /// Takes what a request says of the node that has been found to be its sender.
+    fn note_sender(&mut self, request: &Request<'_>) {
+        let Some((node, source)) = request.origin.sender().zip(request.origin.path.address())
+        else {
+            return;
+        };
+        self.note_overload(node, request.ies);
+        if node != source
+            && let Some(Recovery(counter)) = request.get(0)
+        {
+            recovery::confirm(self, node, counter);
+        }
     }
 }

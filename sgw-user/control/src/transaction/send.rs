@@ -20,6 +20,8 @@ use super::{
 };
 use crate::{
     Config, Controller, Datagram, LogLine, Role,
+    ie::{fteid::pgw_user_fteid, tables::Table},
+    peer::Peer,
     procedure::Continuation,
     session::{MAX_BEARERS, Pdn},
 };
@@ -29,7 +31,7 @@ use crate::{
 pub struct Carry {
     /// A request follows in the datagram that is being handled, so ours may follow our answer.
     pub piggybacking: bool,
-    /// That answer.
+    /// Our answer, held back so that a request can be piggybacked on it.
     held: Option<(Origin, Vec<u8>)>,
     /// The MME's command that the PGW's request stems from.
     pub command: Option<Incoming>,
@@ -37,12 +39,9 @@ pub struct Carry {
 
 impl Controller {
     pub(crate) fn to_node(&self, role: Role, node: Endpoint) -> Target {
-        let own = if role == Role::Pgw {
-            self.config.s5c
-        } else {
-            self.config.s11
-        };
-        let local = own
+        let local = self
+            .config
+            .control(role)
             .towards(node.address)
             .unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED));
         let path = Path::Udp {
@@ -185,7 +184,7 @@ impl Controller {
                 self.limit_reports(pending.ue, outgoing.to.pdn);
                 continue;
             }
-            self.ride_on_answer(outgoing);
+            self.piggyback_on_answer(outgoing);
             let triggered = |command: &mut Incoming| {
                 (command.origin.path, command.origin.teid) == (outgoing.to.path, outgoing.to.teid)
                     && pending.incoming.is_some()
@@ -199,14 +198,17 @@ impl Controller {
     }
 
     /// Puts a request behind the answer that was held for it. From then on both are sent again
-    /// together, whichever is missed (7.6).
-    fn ride_on_answer(&mut self, outgoing: &mut Outgoing) {
-        let rides = matches!(
+    /// together, whichever of the two the peer misses (7.6).
+    fn piggyback_on_answer(&mut self, outgoing: &mut Outgoing) {
+        let may_piggyback = matches!(
             outgoing.kind,
             MessageType::CREATE_BEARER_REQUEST | MessageType::MODIFY_BEARER_REQUEST
         );
-        let same_peer =
-            |held: &mut (Origin, _)| rides && held.0.path.address() == outgoing.to.path.address();
+        let same_peer = |(held, _): &mut (Origin, _)| {
+            let addresses = outgoing.to.path.address().zip(held.path.address());
+            let is_its = |(node, source)| self.peers.has_address(node, source);
+            may_piggyback && addresses.map_or(held.path == outgoing.to.path, is_its)
+        };
         if let Some((origin, mut datagram)) = self.carry.held.take_if(same_peer) {
             gtpv2::piggyback(&mut datagram, &outgoing.bytes);
             self.remember(origin, &datagram);
@@ -214,7 +216,7 @@ impl Controller {
         }
     }
 
-    /// Sends the answer that was held back, if no request has come to ride on it.
+    /// Sends the answer that was held back, if no request was piggybacked on it.
     pub(crate) fn release_held(&mut self) {
         self.carry.piggybacking = false;
         if let Some((origin, answer)) = self.carry.held.take() {
@@ -265,8 +267,14 @@ impl Controller {
         let Some(kind) = header.kind.response() else {
             return;
         };
-        let recovery =
-            may_be_first_contact(header.kind, request).then_some(Recovery(self.restart_counter));
+        // A peer that we refuse and do not know may have missed our restart (7.2.0).
+        let is_stranger = || {
+            let sender = origin.sender().map(|sender| self.peers.get(sender));
+            sender.is_some_and(|peer| !peer.is_some_and(Peer::is_used))
+        };
+        let is_first_contact = may_be_first_contact(header.kind, request)
+            || !cause.cause.is_accepted() && has_recovery(kind) && is_stranger();
+        let recovery = is_first_contact.then_some(Recovery(self.restart_counter));
         let bytes = self.build(
             origin.role,
             Header {
@@ -358,7 +366,9 @@ impl Controller {
 /// Whether the answer should carry our restart counter.
 fn may_be_first_contact(kind: MessageType, request: Ies<'_>) -> bool {
     match kind {
-        MessageType::CREATE_SESSION_REQUEST => true,
+        MessageType::CREATE_SESSION_REQUEST | MessageType::DELETE_PDN_CONNECTION_SET_REQUEST => {
+            true
+        }
         MessageType::MODIFY_BEARER_REQUEST
         | MessageType::MODIFY_ACCESS_BEARERS_REQUEST
         | MessageType::CREATE_INDIRECT_DATA_FORWARDING_TUNNEL_REQUEST => {
@@ -368,7 +378,19 @@ fn may_be_first_contact(kind: MessageType, request: Ies<'_>) -> bool {
     }
 }
 
-/// What a table makes mandatory even in a rejection (6.1.1).
+/// Whether a response has a place for our restart counter.
+fn has_recovery(response: MessageType) -> bool {
+    let is_our_own = matches!(
+        response,
+        MessageType::RELEASE_ACCESS_BEARERS_RESPONSE
+            | MessageType::MODIFY_ACCESS_BEARERS_RESPONSE
+            | MessageType::CREATE_INDIRECT_DATA_FORWARDING_TUNNEL_RESPONSE
+            | MessageType::DELETE_INDIRECT_DATA_FORWARDING_TUNNEL_RESPONSE
+    );
+    is_our_own || Table::of(response).is_some_and(|table| table.has(IeType::RECOVERY, 0))
+}
+
+/// Writes the IEs that a table makes mandatory even in a rejection (6.1.1).
 pub fn put_mandatory(answer: &mut Builder<'_>, kind: MessageType, request: Ies<'_>, cause: Cause) {
     match kind {
         MessageType::CREATE_BEARER_REQUEST
@@ -381,7 +403,9 @@ pub fn put_mandatory(answer: &mut Builder<'_>, kind: MessageType, request: Ies<'
                         .put(0, cause);
                     bearer.put_some(
                         create_bearer_response::S5U_PGW,
-                        context.get::<gtpv2::Fteid>(create_bearer_request::S5U_PGW),
+                        pgw_user_fteid(context)
+                            .map(|(_, fteid)| fteid)
+                            .or(context.get(create_bearer_request::S5U_PGW)),
                     );
                 });
             }

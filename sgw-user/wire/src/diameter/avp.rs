@@ -26,10 +26,12 @@ impl<'a> Avps<'a> {
             .map(|(_, data)| data)
     }
 
+    /// The data of the first AVP of this kind.
     pub fn bytes(self, avp: Avp) -> Option<&'a [u8]> {
         self.all(avp).next()
     }
 
+    /// The first UTF8String of this kind.
     pub fn text(self, avp: Avp) -> Option<&'a str> {
         str::from_utf8(self.bytes(avp)?).ok()
     }
@@ -40,14 +42,17 @@ impl<'a> Avps<'a> {
             .filter_map(|data| Some(u32::from_be_bytes(data.try_into().ok()?)))
     }
 
+    /// The first of [`Self::numbers`].
     pub fn number(self, avp: Avp) -> Option<u32> {
         self.numbers(avp).next()
     }
 
+    /// The content of each grouped AVP of this kind.
     pub fn groups(self, avp: Avp) -> impl Iterator<Item = Self> {
         self.all(avp).map(Self)
     }
 
+    /// The first of [`Self::groups`].
     pub fn group(self, avp: Avp) -> Option<Self> {
         self.groups(avp).next()
     }
@@ -80,6 +85,7 @@ fn validate(mut bytes: &[u8], depth: u8) -> Option<()> {
 pub struct Builder(pub(super) Vec<u8>);
 
 impl Builder {
+    /// An AVP with this data, such as an OctetString or a UTF8String.
     pub fn bytes(&mut self, avp: Avp, data: impl AsRef<[u8]>) -> &mut Self {
         self.group(avp, |avp| avp.0.extend_from_slice(data.as_ref()))
     }
@@ -89,6 +95,7 @@ impl Builder {
         self.bytes(avp, number.to_be_bytes())
     }
 
+    /// An AVP of the type Address.
     pub fn address(&mut self, avp: Avp, address: IpAddr) -> &mut Self {
         match address {
             IpAddr::V4(v4) => self.bytes(avp, [&[0, 1][..], &v4.octets()].concat()),

@@ -10,12 +10,16 @@ const RELAY: u32 = u32::MAX;
 /// A Diameter node, as it names itself.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Node {
+    /// Origin-Host.
     pub host: String,
+    /// Origin-Realm.
     pub realm: String,
+    /// Host-IP-Address.
     pub address: IpAddr,
 }
 
 impl Node {
+    /// Writes Origin-Host and Origin-Realm.
     pub fn put_origin(&self, avps: &mut Builder) {
         avps.bytes(Avp::ORIGIN_HOST, &self.host)
             .bytes(Avp::ORIGIN_REALM, &self.realm);

@@ -4,14 +4,20 @@ use std::fmt;
 
 use super::VENDOR_3GPP;
 
+/// A command code, which a request and its answer share.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Command(pub u32);
 
 impl Command {
+    /// CER and CEA.
     pub const CAPABILITIES_EXCHANGE: Self = Self(257);
+    /// RAR and RAA.
     pub const RE_AUTH: Self = Self(258);
+    /// CCR and CCA.
     pub const CREDIT_CONTROL: Self = Self(272);
+    /// DWR and DWA.
     pub const DEVICE_WATCHDOG: Self = Self(280);
+    /// DPR and DPA.
     pub const DISCONNECT_PEER: Self = Self(282);
 }
 
@@ -20,15 +26,24 @@ impl Command {
 pub struct ResultCode(pub u32);
 
 impl ResultCode {
+    /// DIAMETER_SUCCESS.
     pub const SUCCESS: Self = Self(2001);
+    /// DIAMETER_COMMAND_UNSUPPORTED.
     pub const COMMAND_UNSUPPORTED: Self = Self(3001);
+    /// DIAMETER_UNABLE_TO_DELIVER.
     pub const UNABLE_TO_DELIVER: Self = Self(3002);
+    /// DIAMETER_APPLICATION_UNSUPPORTED.
     pub const APPLICATION_UNSUPPORTED: Self = Self(3007);
+    /// DIAMETER_UNKNOWN_SESSION_ID.
     pub const UNKNOWN_SESSION_ID: Self = Self(5002);
+    /// DIAMETER_AUTHORIZATION_REJECTED.
     pub const AUTHORIZATION_REJECTED: Self = Self(5003);
+    /// DIAMETER_INVALID_AVP_LENGTH.
     pub const INVALID_AVP_LENGTH: Self = Self(5014);
+    /// DIAMETER_USER_UNKNOWN.
     pub const USER_UNKNOWN: Self = Self(5030);
 
+    /// Whether the code is of the class "Success" (RFC 6733 7.1.2).
     pub fn is_success(self) -> bool {
         self.0 / 1000 == 2
     }
@@ -48,8 +63,9 @@ impl fmt::Display for ResultCode {
 /// One kind of AVP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Avp {
+    /// The AVP Code.
     pub code: u32,
-    /// Zero for the IETF's.
+    /// The Vendor-ID, which is zero for the IETF's AVPs.
     pub vendor: u32,
     /// Whether we send it with the M bit.
     pub mandatory: bool,
@@ -59,8 +75,10 @@ pub struct Avp {
 macro_rules! avps {
     (plain { $($plain:ident = $value:expr;)* } grouped { $($group:ident = $grouped:expr;)* }) => {
         impl Avp {
-            $(pub const $plain: Self = $value;)*
-            $(pub const $group: Self = $grouped;)*
+            $(#[doc = concat!("The AVP `", stringify!($plain), "`.")]
+            pub const $plain: Self = $value;)*
+            $(#[doc = concat!("The grouped AVP `", stringify!($group), "`.")]
+            pub const $group: Self = $grouped;)*
             pub(super) const GROUPED: &[Self] = &[$(Self::$group),*];
         }
     };

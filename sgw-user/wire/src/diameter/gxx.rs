@@ -8,36 +8,53 @@ use crate::{
     ip::{Direction, PacketFilter, tft},
 };
 
+/// The Application-Id of Gxx.
 pub const APPLICATION: u32 = 16_777_266;
 
 /// The values of CC-Request-Type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RequestType {
+    /// Opens a gateway control session.
     Initial = 1,
+    /// Reports events, or asks for resources.
     Update = 2,
+    /// Ends the session.
     Termination = 3,
 }
 
 /// The values of Event-Trigger that we report (5.3.7).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Event {
+    /// The UE uses another radio access technology.
     RatChange = 2,
+    /// The UE is in another serving network.
     PlmnChange = 4,
+    /// The UE is in another cell or area.
     UserLocationChange = 13,
+    /// The UE is in another time zone.
     TimeZoneChange = 25,
+    /// A new APN-AMBR could not be applied.
     ApnAmbrModificationFailure = 29,
+    /// The default bearer's subscribed QoS has changed.
     DefaultBearerQosChange = 20,
+    /// The default bearer's new QoS could not be applied.
     DefaultBearerQosModificationFailure = 34,
+    /// The subscribed APN-AMBR has changed.
     QosChange = 1,
 }
 
 /// The values of Rule-Failure-Code that we report (5.3.38).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Failure {
+    /// The gateway has no room for the rule.
     ResourcesLimitation = 5,
+    /// The rule has no packet filter.
     MissingFlowInformation = 9,
+    /// The rule's bearer could not be set up or changed.
     ResourceAllocationFailure = 10,
+    /// The rule's QoS is missing or cannot be used.
     UnsuccessfulQosValidation = 11,
+    /// A packet filter of the rule cannot be used.
     IncorrectFlowInformation = 12,
 }
 
@@ -47,21 +64,28 @@ pub type RuleName = Vec<u8>;
 /// Which packets get which QoS.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rule {
+    /// QoS-Rule-Name.
     pub name: RuleName,
-    /// The lowest is tried first.
+    /// The rule with the lowest precedence is tried first.
     pub precedence: u32,
+    /// QoS-Information.
     pub qos: BearerQos,
+    /// The packet filters of its Flow-Information.
     pub filters: Vec<PacketFilter>,
 }
 
 /// One rule of a QoS-Rule-Install. What it leaves out stays as it was in a rule of that name.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Definition {
+    /// QoS-Rule-Name.
     pub name: RuleName,
+    /// Precedence.
     pub precedence: Option<u32>,
+    /// QoS-Information.
     pub qos: Option<BearerQos>,
+    /// The packet filters of its Flow-Information.
     pub filters: Vec<PacketFilter>,
-    /// Set where a part of it cannot be used.
+    /// Why the rule cannot be used, if it cannot.
     pub fault: Option<Failure>,
 }
 
@@ -80,9 +104,13 @@ impl From<Rule> for Definition {
 /// What a Credit-Control-Answer or a Re-Auth-Request orders.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Decision {
+    /// The rules of QoS-Rule-Remove.
     pub remove: Vec<RuleName>,
+    /// The rules of QoS-Rule-Install.
     pub install: Vec<Definition>,
+    /// Default-EPS-Bearer-QoS.
     pub default_bearer: Option<BearerQos>,
+    /// The APN-AMBR.
     pub ambr: Option<Ambr>,
     /// The Event-Triggers, which replace the earlier ones unless there are none.
     pub events: Vec<u32>,
@@ -91,6 +119,7 @@ pub struct Decision {
 }
 
 impl Decision {
+    /// Reads the decision from the AVPs of a message.
     pub fn parse(avps: Avps<'_>) -> Self {
         let removals = avps.groups(Avp::QOS_RULE_REMOVE);
         let installs = avps.groups(Avp::QOS_RULE_INSTALL);
@@ -110,6 +139,7 @@ impl Decision {
         }
     }
 
+    /// Writes the decision as a PCRF does.
     pub fn encode(&self, avps: &mut Builder) {
         if self.release {
             avps.number(Avp::SESSION_RELEASE_CAUSE, 0);

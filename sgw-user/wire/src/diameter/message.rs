@@ -16,8 +16,10 @@ const FLAG_ERROR: u8 = 0x20;
 /// Why bytes are not a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
+    /// The version is not 1.
     #[error("Diameter version {0}, not 1")]
     Version(u8),
+    /// The length field is below a header's or above the longest that we take.
     #[error("a message of {0} octets")]
     Length(usize),
     /// The header is readable, so a request can be refused.
@@ -25,14 +27,22 @@ pub enum Error {
     Avp(Header),
 }
 
+/// The header of a message, without its version and length.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
+    /// The Command Code.
     pub command: Command,
+    /// The Application-ID.
     pub application: u32,
+    /// The R bit.
     pub is_request: bool,
+    /// The P bit.
     pub is_proxiable: bool,
+    /// The E bit.
     pub is_error: bool,
+    /// The Hop-by-Hop Identifier, which matches an answer to its request.
     pub hop_by_hop: u32,
+    /// The End-to-End Identifier, which reveals a repeated request.
     pub end_to_end: u32,
 }
 
@@ -51,6 +61,7 @@ impl Header {
         }
     }
 
+    /// The header of the answer to this request.
     pub fn answer(self, result: ResultCode) -> Self {
         Self {
             is_request: false,
@@ -73,11 +84,14 @@ pub fn frame_length([version, high, middle, low]: [u8; 4]) -> Result<usize, Erro
 /// A checked view of one message. It derefs to its [`Avps`].
 #[derive(Debug, Clone, Copy)]
 pub struct Message<'a> {
+    /// The header.
     pub header: Header,
+    /// The AVPs.
     pub avps: Avps<'a>,
 }
 
 impl<'a> Message<'a> {
+    /// Checks one whole message.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
         let wrong_length = Error::Length(bytes.len());
         let (start, body) = bytes
@@ -121,6 +135,7 @@ impl<'a> Deref for Message<'a> {
     }
 }
 
+/// Builds a message with the AVPs that `fill` writes.
 pub fn build(header: Header, fill: impl FnOnce(&mut Builder)) -> Vec<u8> {
     let flag = |set: bool, flag: u8| u32::from(if set { flag } else { 0 }) << 24;
     let flags = flag(header.is_request, FLAG_REQUEST)

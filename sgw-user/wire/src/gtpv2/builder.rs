@@ -1,6 +1,6 @@
 //! Writes messages.
 
-use super::{Header, Ie, IeType, Value, message::FLAG_P};
+use super::{Flag, Header, Ie, IeType, Ies, Indication, MessageType, Value, message::FLAG_P};
 
 /// Appends IEs to a message at the end of the caller's buffer. It sets the length when dropped.
 ///
@@ -8,19 +8,51 @@ use super::{Header, Ie, IeType, Value, message::FLAG_P};
 pub struct Builder<'a> {
     out: &'a mut Vec<u8>,
     start: usize,
+    /// Where the first IE is in `out`.
+    ies: usize,
 }
 
 impl<'a> Builder<'a> {
+    /// Starts a message with this header at the end of `out`.
     pub fn new(out: &'a mut Vec<u8>, header: Header) -> Self {
         let start = out.len();
         header.encode(out);
-        Self { out, start }
+        let ies = out.len();
+        Self { out, start, ies }
     }
 
+    /// The type of the message.
+    pub fn kind(&self) -> MessageType {
+        MessageType(self.out[self.start + 1])
+    }
+
+    /// The IEs that have been written. Not for use inside a group.
+    pub fn ies(&self) -> Ies<'_> {
+        Ies(&self.out[self.ies..])
+    }
+
+    /// Sets an Indication flag, besides those that the message has. Not for use inside a group.
+    pub fn set_flag(&mut self, flag: Flag) -> &mut Self {
+        let (mut at, mut flags) = (self.ies, Indication::default());
+        let mut found = None;
+        for ie in self.ies().iter() {
+            let end = at + 4 + ie.value.len();
+            if ie.kind == IeType::INDICATION {
+                (flags, found) = (ie.decode().unwrap_or_default(), Some(at..end));
+                break;
+            }
+            at = end;
+        }
+        self.out.drain(found.unwrap_or(0..0));
+        self.put(0, flags.with(flag, true))
+    }
+
+    /// An IE with a typed value.
     pub fn put<'v, T: Value<'v>>(&mut self, instance: u8, value: T) -> &mut Self {
         self.group(T::TYPE, instance, |ie| value.encode(ie.out))
     }
 
+    /// An IE with a typed value, if there is one.
     pub fn put_some<'v, T: Value<'v>>(&mut self, instance: u8, value: Option<T>) -> &mut Self {
         match value {
             Some(value) => self.put(instance, value),

@@ -3,7 +3,7 @@
 use super::{IeType, Value, codes::codes};
 
 codes! {
-    /// Table 8.4-1.
+    /// A cause value (Table 8.4-1).
     Cause {
         LOCAL_DETACH = 2, "Local Detach";
         COMPLETE_DETACH = 3, "Complete Detach";
@@ -91,6 +91,7 @@ impl Value<'_> for Cause {
 /// A cause with all that the IE can say about it. This is also the error of a refused request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct CauseIe {
+    /// The cause value.
     pub cause: Cause,
     /// CS: the cause comes from the node beyond the sender.
     pub remote: bool,
@@ -101,6 +102,7 @@ pub struct CauseIe {
 }
 
 impl CauseIe {
+    /// A rejection that names the IE at fault.
     pub fn offending(cause: Cause, kind: IeType, instance: u8) -> Self {
         Self {
             offending: Some((kind, instance)),

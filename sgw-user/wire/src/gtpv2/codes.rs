@@ -1,4 +1,4 @@
-//! The numbers of messages, IEs and interfaces. Values that we do not know survive.
+//! The numbers of messages, IEs and interfaces. A value that has no name here is kept as it is.
 
 /// Defines a one-octet code with a constant and a name for each known value.
 macro_rules! codes {
@@ -9,7 +9,8 @@ macro_rules! codes {
         pub struct $type(pub u8);
 
         impl $type {
-            $(pub const $constant: Self = Self($value);)*
+            $(#[doc = concat!($name, ".")]
+            pub const $constant: Self = Self($value);)*
 
             /// The specification's name for a value that we know.
             pub fn name(self) -> Option<&'static str> {
@@ -39,7 +40,7 @@ macro_rules! codes {
 pub(crate) use codes;
 
 codes! {
-    /// Table 6.1-1.
+    /// The type of a message (Table 6.1-1).
     MessageType {
         ECHO_REQUEST = 1, "Echo Request";
         ECHO_RESPONSE = 2, "Echo Response";
@@ -74,6 +75,26 @@ codes! {
         DELETE_PDN_CONNECTION_SET_RESPONSE = 102, "Delete PDN Connection Set Response";
         PGW_DOWNLINK_TRIGGERING_NOTIFICATION = 103, "PGW Downlink Triggering Notification";
         PGW_DOWNLINK_TRIGGERING_ACKNOWLEDGE = 104, "PGW Downlink Triggering Acknowledge";
+        IDENTIFICATION_REQUEST = 128, "Identification Request";
+        IDENTIFICATION_RESPONSE = 129, "Identification Response";
+        CONTEXT_REQUEST = 130, "Context Request";
+        CONTEXT_RESPONSE = 131, "Context Response";
+        FORWARD_RELOCATION_REQUEST = 133, "Forward Relocation Request";
+        FORWARD_RELOCATION_RESPONSE = 134, "Forward Relocation Response";
+        FORWARD_RELOCATION_COMPLETE_NOTIFICATION = 135, "Forward Relocation Complete Notification";
+        FORWARD_RELOCATION_COMPLETE_ACKNOWLEDGE = 136, "Forward Relocation Complete Acknowledge";
+        FORWARD_ACCESS_CONTEXT_NOTIFICATION = 137, "Forward Access Context Notification";
+        FORWARD_ACCESS_CONTEXT_ACKNOWLEDGE = 138, "Forward Access Context Acknowledge";
+        RELOCATION_CANCEL_REQUEST = 139, "Relocation Cancel Request";
+        RELOCATION_CANCEL_RESPONSE = 140, "Relocation Cancel Response";
+        DETACH_NOTIFICATION = 149, "Detach Notification";
+        DETACH_ACKNOWLEDGE = 150, "Detach Acknowledge";
+        ALERT_MME_NOTIFICATION = 153, "Alert MME Notification";
+        ALERT_MME_ACKNOWLEDGE = 154, "Alert MME Acknowledge";
+        UE_ACTIVITY_NOTIFICATION = 155, "UE Activity Notification";
+        UE_ACTIVITY_ACKNOWLEDGE = 156, "UE Activity Acknowledge";
+        UE_REGISTRATION_QUERY_REQUEST = 158, "UE Registration Query Request";
+        UE_REGISTRATION_QUERY_RESPONSE = 159, "UE Registration Query Response";
         CREATE_FORWARDING_TUNNEL_REQUEST = 160, "Create Forwarding Tunnel Request";
         CREATE_FORWARDING_TUNNEL_RESPONSE = 161, "Create Forwarding Tunnel Response";
         SUSPEND_NOTIFICATION = 162, "Suspend Notification";
@@ -94,19 +115,26 @@ codes! {
         UPDATE_PDN_CONNECTION_SET_RESPONSE = 201, "Update PDN Connection Set Response";
         MODIFY_ACCESS_BEARERS_REQUEST = 211, "Modify Access Bearers Request";
         MODIFY_ACCESS_BEARERS_RESPONSE = 212, "Modify Access Bearers Response";
+        MBMS_SESSION_START_REQUEST = 231, "MBMS Session Start Request";
+        MBMS_SESSION_START_RESPONSE = 232, "MBMS Session Start Response";
+        MBMS_SESSION_UPDATE_REQUEST = 233, "MBMS Session Update Request";
+        MBMS_SESSION_UPDATE_RESPONSE = 234, "MBMS Session Update Response";
+        MBMS_SESSION_STOP_REQUEST = 235, "MBMS Session Stop Request";
+        MBMS_SESSION_STOP_RESPONSE = 236, "MBMS Session Stop Response";
     }
 }
 
 impl MessageType {
-    /// What answers a request, or tells of a command's failure.
+    /// The response to a request, or the Failure Indication for a command.
     pub fn response(self) -> Option<Self> {
         let answered = matches!(
             self.0,
             1 | 32 | 34 | 36 | 38 | 40 | 64 | 66 | 68 | 95 | 97 | 99 | 101 | 103
         ) || matches!(
             self.0,
-            160 | 162 | 164 | 166 | 168 | 170 | 176 | 179 | 200 | 211
-        );
+            160 | 162 | 164 | 166 | 168 | 170 | 176 | 179 | 200 | 211 )
+// Those between MMEs and SGSNs, and those of MBMS.
+|| matches!(self.0, 128 | 130 | 133 | 135 | 137 | 139 | 149 | 153 | 155 | 158 | 231 | 233 | 235);
         answered.then(|| Self(self.0 + 1))
     }
 
@@ -122,7 +150,7 @@ impl MessageType {
 }
 
 codes! {
-    /// Table 8.1-1.
+    /// The type of an IE (Table 8.1-1).
     IeType {
         IMSI = 1, "IMSI";
         CAUSE = 2, "Cause";
@@ -196,8 +224,11 @@ codes! {
         SECONDARY_RAT_USAGE_DATA_REPORT = 201, "Secondary RAT Usage Data Report";
         UP_FUNCTION_SELECTION_INDICATION_FLAGS = 202, "UP Function Selection Indication Flags";
         MAXIMUM_PACKET_LOSS_RATE = 203, "Maximum Packet Loss Rate";
+        APN_RATE_CONTROL_STATUS = 204, "APN Rate Control Status";
+        SGI_PTP_TUNNEL_ADDRESS = 213, "SGi PtP Tunnel Address";
         PGW_CHANGE_INFO = 214, "PGW Change Info";
         PSCELL_ID = 217, "PSCell ID";
+        UP_SECURITY_POLICY = 218, "UP Security Policy";
         PRIVATE_EXTENSION = 255, "Private Extension";
     }
 }

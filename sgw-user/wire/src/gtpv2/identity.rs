@@ -10,7 +10,7 @@ use super::{IeType, Value};
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Digits<const KIND: u8>([u8; 8]);
 
-/// 8.3.
+/// The IMSI (8.3).
 pub type Imsi = Digits<1>;
 /// The IMEI or IMEISV (8.10).
 pub type Mei = Digits<75>;
@@ -93,7 +93,7 @@ impl<const KIND: u8> fmt::Debug for Digits<KIND> {
 pub struct Apn<'a>(pub &'a [u8]);
 
 impl<'a> Apn<'a> {
-    /// TS 23.003 9.1.
+    /// The longest APN (TS 23.003 9.1).
     pub const MAX_OCTETS: usize = 100;
 
     /// The wire form of a dotted name.
@@ -102,7 +102,7 @@ impl<'a> Apn<'a> {
         name.split('.').flat_map(labelled).collect()
     }
 
-    /// A last label that overruns the value is cut short.
+    /// The labels, without their lengths. A last label that overruns the value is cut short.
     pub fn labels(self) -> impl Iterator<Item = &'a [u8]> {
         let mut rest = self.0;
         std::iter::from_fn(move || {
@@ -111,6 +111,23 @@ impl<'a> Apn<'a> {
             rest = next;
             Some(label)
         })
+    }
+
+    /// Whether the two have the same Network Identifier, in any case, with or without an Operator
+    /// Identifier.
+    pub fn same_network(self, other: Apn<'_>) -> bool {
+        self.network().eq_ignore_ascii_case(other.network())
+    }
+
+    /// The wire form of the Network Identifier, which never ends in `.gprs` (TS 23.003 9.1.1).
+    fn network(self) -> &'a [u8] {
+        let labels = self.labels().count();
+        let is_gprs = |label: &[u8]| label.eq_ignore_ascii_case(b"gprs");
+        if labels <= 3 || !self.labels().last().is_some_and(is_gprs) {
+            return self.0;
+        }
+        let kept = self.labels().take(labels - 3);
+        &self.0[..kept.map(|label| 1 + label.len()).sum()]
     }
 
     /// Whether the Network Identifier is `name`, in any case. An Operator Identifier
@@ -171,6 +188,14 @@ impl FqCsid<'_> {
         match node {
             IpAddr::V4(v4) => [&[0x01], &v4.octets()[..], &csid].concat(),
             IpAddr::V6(v6) => [&[0x11], &v6.octets()[..], &csid].concat(),
+        }
+    }
+
+    /// The Node-ID, unless it is one of those that are no IP address.
+    pub fn node_address(self) -> Option<IpAddr> {
+        match self.node_type {
+            0 => <[u8; 4]>::try_from(self.node).ok().map(IpAddr::from),
+            _ => <[u8; 16]>::try_from(self.node).ok().map(IpAddr::from),
         }
     }
 

@@ -9,20 +9,25 @@ const MAX_NESTING: u8 = 4;
 
 /// The value of one type of IE.
 pub trait Value<'a>: Sized {
+    /// The type of the IE.
     const TYPE: IeType;
     /// A shorter value has an invalid length; octets past those we know are ignored (7.7.7).
     const FIXED_OCTETS: usize;
 
     /// `None` if the value is too short or makes no sense.
     fn decode(value: &'a [u8]) -> Option<Self>;
+    /// Appends the value, without the IE's header.
     fn encode(&self, out: &mut Vec<u8>);
 }
 
 /// One IE.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Ie<'a> {
+    /// The IE type.
     pub kind: IeType,
+    /// Tells IEs of one type apart: see [`instance`](super::instance).
     pub instance: u8,
+    /// The octets after the IE's header.
     pub value: &'a [u8],
 }
 
@@ -44,7 +49,7 @@ impl<'a> Ie<'a> {
         (self.kind == T::TYPE).then(|| T::decode(self.value))?
     }
 
-    /// The value, or the rejection that a faulty one earns (7.7.7, 7.7.8).
+    /// The value, or the rejection for a faulty one (7.7.7, 7.7.8).
     pub fn check<T: Value<'a>>(self) -> Result<T, CauseIe> {
         self.decode().ok_or_else(|| {
             let cause = if self.value.len() < T::FIXED_OCTETS {
@@ -73,10 +78,12 @@ impl<'a> Ies<'a> {
         validate(bytes, MAX_NESTING).map(|()| Self(bytes))
     }
 
+    /// The IEs as they are on the wire.
     pub fn bytes(self) -> &'a [u8] {
         self.0
     }
 
+    /// Each IE, in order.
     pub fn iter(self) -> impl Iterator<Item = Ie<'a>> + Clone {
         let mut rest = self.0;
         std::iter::from_fn(move || {
@@ -86,15 +93,18 @@ impl<'a> Ies<'a> {
         })
     }
 
+    /// Each IE of this type and instance.
     pub fn all(self, kind: IeType, instance: u8) -> impl Iterator<Item = Ie<'a>> + Clone {
         self.iter()
             .filter(move |ie| ie.kind == kind && ie.instance == instance)
     }
 
+    /// The first IE of this type and instance.
     pub fn find(self, kind: IeType, instance: u8) -> Option<Ie<'a>> {
         self.all(kind, instance).next()
     }
 
+    /// Whether there is an IE of this type and instance.
     pub fn has(self, kind: IeType, instance: u8) -> bool {
         self.find(kind, instance).is_some()
     }
@@ -114,6 +124,7 @@ impl<'a> Ies<'a> {
         self.find(T::TYPE, instance).map(Ie::check).transpose()
     }
 
+    /// A mandatory IE, or the rejection for a missing or faulty one.
     pub fn mandatory<T: Value<'a>>(self, instance: u8) -> Result<T, CauseIe> {
         let missing = CauseIe::offending(Cause::MANDATORY_IE_MISSING, T::TYPE, instance);
         self.checked(instance)?.ok_or(missing)

@@ -22,6 +22,8 @@ pub mod create_session_request {
     pub const PGW_FTEID: u8 = 1;
     /// User Location Information for SGW.
     pub const ULI_FOR_SGW: u8 = 1;
+    /// MME/S4-SGSN Identifier.
+    pub const NODE_IDENTIFIER: u8 = 2;
     /// Bearer Contexts to be created.
     pub const TO_BE_CREATED: u8 = 0;
     /// Bearer Contexts to be removed.
@@ -110,6 +112,8 @@ pub mod bearer_resource_command {
 pub mod modify_bearer_request {
     /// User Location Information for SGW.
     pub const ULI_FOR_SGW: u8 = 1;
+    /// MME/S4-SGSN Identifier.
+    pub const NODE_IDENTIFIER: u8 = 2;
     /// Bearer Contexts to be modified.
     pub const TO_BE_MODIFIED: u8 = 0;
     /// Bearer Contexts to be removed.

@@ -22,6 +22,7 @@ impl Sequence {
     /// Set in a command and in all that it triggers, and clear in other requests (7.6).
     pub const COMMAND: u32 = 1 << 23;
 
+    /// Whether [`Self::COMMAND`] is set.
     pub fn is_command(self) -> bool {
         self.0 & Self::COMMAND != 0
     }
@@ -30,8 +31,10 @@ impl Sequence {
 /// Why bytes are not a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
+    /// The datagram is shorter than a header.
     #[error("shorter than a header")]
     Truncated,
+    /// The datagram is of another GTP version.
     #[error("GTP version {0}, not 2")]
     Version(u8),
     /// The header is readable, so a request can be refused with this cause.
@@ -39,17 +42,21 @@ pub enum Error {
     Malformed(Header, CauseIe),
 }
 
+/// The header of a message, without its version and length.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
+    /// The message type.
     pub kind: MessageType,
-    /// Zero also where the header has none.
+    /// The receiver's TEID. It is zero also where the header has none.
     pub teid: Teid,
+    /// Matches a response to its request.
     pub sequence: Sequence,
     /// The message priority, from 0 (highest) to 15.
     pub priority: Option<u8>,
 }
 
 impl Header {
+    /// A header without a message priority.
     pub fn new(kind: MessageType, teid: Teid, sequence: Sequence) -> Self {
         Self {
             kind,
@@ -110,13 +117,16 @@ impl Header {
 /// A checked view of the first message in a datagram. It derefs to its [`Ies`].
 #[derive(Clone, Copy)]
 pub struct Message<'a> {
+    /// The header.
     pub header: Header,
+    /// The top-level IEs.
     pub ies: Ies<'a>,
     bytes: &'a [u8],
     piggybacked: &'a [u8],
 }
 
 impl<'a> Message<'a> {
+    /// Checks the header, and the length of the message and of every IE.
     pub fn parse(datagram: &'a [u8]) -> Result<Self, Error> {
         let (header, size) = Header::parse(datagram)?;
         let length = 4 + usize::from(u16::from_be_bytes([datagram[2], datagram[3]]));

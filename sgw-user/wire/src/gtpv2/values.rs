@@ -42,11 +42,11 @@ octet! {
     Ebi, EBI, 0x0f, _
 }
 octet! {
-    /// 8.17.
+    /// The radio access technology (8.17).
     RatType, RAT_TYPE, 0xff, 1..
 }
 octet! {
-    /// 8.34.
+    /// The kind of payload of a PDN connection (8.34).
     PdnType, PDN_TYPE, 0x07, 1..=5
 }
 octet! {
@@ -62,7 +62,7 @@ octet! {
     Arp, ARP, 0x7d, _
 }
 octet! {
-    /// 8.87.
+    /// A duration in one octet (8.87).
     EpcTimer, EPC_TIMER, 0xff, _
 }
 
@@ -73,23 +73,35 @@ impl fmt::Display for Ebi {
 }
 
 impl RatType {
+    /// UTRAN (3G).
     pub const UTRAN: Self = Self(1);
+    /// GERAN (2G).
     pub const GERAN: Self = Self(2);
+    /// Wideband E-UTRAN (LTE).
     pub const EUTRAN: Self = Self(6);
+    /// E-UTRAN NB-IoT.
     pub const NB_IOT: Self = Self(8);
+    /// LTE-M.
     pub const LTE_M: Self = Self(9);
 }
 
 impl PdnType {
+    /// IPv4.
     pub const IPV4: Self = Self(1);
+    /// IPv6.
     pub const IPV6: Self = Self(2);
+    /// Both IPv4 and IPv6.
     pub const IPV4V6: Self = Self(3);
+    /// Non-IP: the payload is opaque.
     pub const NON_IP: Self = Self(4);
+    /// Ethernet frames.
     pub const ETHERNET: Self = Self(5);
 }
 
 impl NodeType {
+    /// An MME.
     pub const MME: Self = Self(0);
+    /// An S4-SGSN.
     pub const SGSN: Self = Self(1);
 }
 
@@ -107,12 +119,13 @@ impl NodeFeatures {
 }
 
 impl Arp {
+    /// From the priority level, the pre-emption capability and the pre-emption vulnerability.
     pub fn new(priority: u8, may_preempt: bool, may_be_preempted: bool) -> Self {
         // PCI and PVI are 0 for "enabled" (TS 29.212 5.3.46).
         Self(u8::from(!may_preempt) << 6 | (priority & 0x0f) << 2 | u8::from(!may_be_preempted))
     }
 
-    /// From 1, the highest, to 15.
+    /// The priority level, from 1, the highest, to 15.
     pub fn priority(self) -> u8 {
         self.0 >> 2 & 0x0f
     }
@@ -122,7 +135,7 @@ impl EpcTimer {
     /// The seconds in each unit. The units that are not defined count minutes.
     const UNITS: [u64; 7] = [2, 60, 600, 3600, 36000, 60, 60];
 
-    /// `None` for an infinite one.
+    /// How long the timer runs, or `None` if it is infinite.
     pub fn duration(self) -> Option<Duration> {
         let unit = Self::UNITS.get(usize::from(self.0 >> 5))?;
         Some(Duration::from_secs(unit * u64::from(self.0 & 0x1f)))
@@ -141,13 +154,18 @@ impl EpcTimer {
 /// A Fully Qualified TEID (8.22). It has at least one address.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Fteid {
+    /// The interface, and which end of it.
     pub interface: InterfaceType,
+    /// The TEID, or over PMIP the GRE key.
     pub teid: Teid,
+    /// The IPv4 address.
     pub v4: Option<Ipv4Addr>,
+    /// The IPv6 address.
     pub v6: Option<Ipv6Addr>,
 }
 
 impl Fteid {
+    /// An F-TEID with one address.
     pub fn new(interface: InterfaceType, teid: Teid, address: IpAddr) -> Self {
         let (v4, v6) = match address {
             IpAddr::V4(v4) => (Some(v4), None),
@@ -161,7 +179,7 @@ impl Fteid {
         }
     }
 
-    /// IPv4 first.
+    /// The addresses, IPv4 first.
     pub fn addresses(self) -> impl Iterator<Item = IpAddr> + Clone {
         self.v4
             .map(IpAddr::V4)
@@ -219,7 +237,9 @@ fn take<const N: usize>(bytes: &mut &[u8], present: bool) -> Option<Option<[u8; 
 /// PDN Address Allocation (8.14). An address that the type does not have is all zeros.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Paa {
+    /// Which of the addresses count.
     pub pdn_type: PdnType,
+    /// The UE's IPv4 address.
     pub v4: Ipv4Addr,
     /// The prefix, always a /64, and the interface identifier.
     pub v6: Ipv6Addr,
@@ -235,6 +255,7 @@ impl Paa {
         }
     }
 
+    /// For the PDN type IPv4.
     pub fn ipv4(v4: Ipv4Addr) -> Self {
         Self {
             v4,
@@ -242,10 +263,12 @@ impl Paa {
         }
     }
 
+    /// Whether the PDN type has an IPv4 address.
     pub fn has_v4(self) -> bool {
         matches!(self.pdn_type, PdnType::IPV4 | PdnType::IPV4V6)
     }
 
+    /// Whether the PDN type has an IPv6 prefix.
     pub fn has_v6(self) -> bool {
         matches!(self.pdn_type, PdnType::IPV6 | PdnType::IPV4V6)
     }
@@ -282,15 +305,22 @@ impl Value<'_> for Paa {
 /// Bearer Level Quality of Service (8.15). Rates are in kbit/s, of 40 bits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BearerQos {
+    /// The Allocation/Retention Priority.
     pub arp: Arp,
+    /// The QoS Class Identifier.
     pub qci: u8,
+    /// The maximum bit rate from the UE.
     pub mbr_uplink: u64,
+    /// The maximum bit rate to the UE.
     pub mbr_downlink: u64,
+    /// The guaranteed bit rate from the UE.
     pub gbr_uplink: u64,
+    /// The guaranteed bit rate to the UE.
     pub gbr_downlink: u64,
 }
 
 impl BearerQos {
+    /// The QoS of a bearer without bit rates.
     pub fn non_gbr(qci: u8, arp: Arp) -> Self {
         Self {
             arp,
@@ -340,7 +370,9 @@ impl Value<'_> for BearerQos {
 /// Aggregate Maximum Bit Rate, in kbit/s (8.7).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ambr {
+    /// From the UE.
     pub uplink: u32,
+    /// To the UE.
     pub downlink: u32,
 }
 
@@ -362,7 +394,7 @@ impl Value<'_> for Ambr {
     }
 }
 
-/// 8.29.
+/// The Charging ID (8.29).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ChargingId(pub u32);
 
@@ -379,7 +411,7 @@ impl Value<'_> for ChargingId {
     }
 }
 
-/// 8.9.
+/// The IP Address IE (8.9).
 impl Value<'_> for IpAddr {
     const TYPE: IeType = IeType::IP_ADDRESS;
     const FIXED_OCTETS: usize = 4;

@@ -12,30 +12,40 @@ use serde::{Deserialize, Serialize};
 /// How many ports or ranges one side of a rule may list.
 const MAX_PORTS: usize = 4;
 
-/// The numbers are those of both a TFT and Flow-Direction.
+/// Which way a packet goes. The numbers are those of both a TFT and Flow-Direction.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Direction {
+    /// Towards the UE.
     Downlink = 1,
+    /// From the UE.
     Uplink = 2,
+    /// Either way.
     #[default]
     Both = 3,
 }
 
 impl Direction {
+    /// The direction with this number, if there is one.
     pub fn from_number(number: u32) -> Option<Self> {
         let all = [Self::Downlink, Self::Uplink, Self::Both];
         all.into_iter().find(|&known| known as u32 == number)
     }
 }
 
-/// "Local" is the UE's end, whichever way the packet goes. What is `None` matches anything.
+/// A packet filter. "Local" is the UE's end, whichever way the packet goes. A field that is `None`
+/// matches anything.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PacketFilter {
+    /// The packets that the filter applies to.
     pub direction: Direction,
+    /// The network of the other end.
     pub remote: Option<IpNet>,
+    /// The IP protocol number.
     pub protocol: Option<u8>,
+    /// The lowest and the highest port of the other end.
     pub remote_ports: Option<(u16, u16)>,
+    /// The lowest and the highest port of the UE.
     pub local_ports: Option<(u16, u16)>,
     /// Value and mask of the type of service or traffic class.
     pub tos: Option<(u8, u8)>,

@@ -1,4 +1,4 @@
-//! What an anchor tells a UE about IP: packet filters, configuration options and its prefix.
+//! What the embedded PGW or MAG tells a UE about IP: packet filters, configuration options and its prefix.
 
 mod filter;
 pub mod ndp;

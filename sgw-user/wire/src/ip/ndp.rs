@@ -20,13 +20,15 @@ const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 /// The longest that an advertisement can name a router for (RFC 8319).
 pub const ROUTER_LIFETIME: Duration = Duration::from_secs(0xffff);
 
+/// What a Router Advertisement tells a UE.
 pub struct RouterAdvertisement<'a> {
     /// The router's link-local address.
     pub router: Ipv6Addr,
     /// Any address in the /64.
     pub prefix: Ipv6Addr,
+    /// The MTU of the UE's link, if it is to be told.
     pub mtu: Option<u16>,
-    /// Those of IPv4 are left out.
+    /// The DNS servers. IPv4 ones are left out.
     pub dns: &'a [IpAddr],
 }
 

@@ -2,8 +2,11 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+/// The container for the IPv6 address of a DNS server.
 pub const DNS_IPV6: u16 = 0x0003;
+/// The container for the IPv4 address of a DNS server.
 pub const DNS_IPV4: u16 = 0x000d;
+/// The container for the IPv4 link MTU.
 pub const IPV4_LINK_MTU: u16 = 0x0010;
 const IPCP: u16 = 0x8021;
 
@@ -27,7 +30,7 @@ pub fn containers(pco: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     })
 }
 
-/// Containers that do not fit are left out.
+/// Builds the options. Containers that do not fit are left out.
 pub fn encode<T: AsRef<[u8]>>(containers: impl IntoIterator<Item = (u16, T)>) -> Vec<u8> {
     let mut out = vec![FIRST_OCTET];
     for (id, content) in containers {

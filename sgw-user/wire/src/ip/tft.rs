@@ -29,8 +29,9 @@ pub const MAX_OCTETS: usize = 255;
 /// One filter of a TFT. Its identifier is its place in the list.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
-    /// The lowest is tried first. No two in a PDN connection have the same.
+    /// The filter with the lowest is tried first. Each filter of a PDN connection has its own.
     pub precedence: u8,
+    /// The packets that match.
     pub filter: PacketFilter,
 }
 

@@ -1,4 +1,4 @@
-//! The numbers inside PMIPv6 messages. Values that we do not know survive.
+//! The numbers inside PMIPv6 messages. A value that has no name here is kept as it is.
 
 use crate::gtpv2::{Cause, RatType, codes::codes};
 
@@ -30,6 +30,7 @@ codes! {
 }
 
 impl Status {
+    /// Whether the LMA has accepted the update.
     pub fn is_accepted(self) -> bool {
         self.0 < 128
     }

@@ -23,10 +23,12 @@ impl Lifetime {
     /// Asks for the binding to be deleted.
     pub const ZERO: Self = Self(0);
 
+    /// The shortest lifetime that lasts this long.
     pub fn at_least(duration: Duration) -> Self {
         Self(u16::try_from(duration.as_secs().div_ceil(4)).unwrap_or(u16::MAX))
     }
 
+    /// How long the binding lasts.
     pub fn duration(self) -> Duration {
         Duration::from_secs(4 * u64::from(self.0))
     }
@@ -35,6 +37,7 @@ impl Lifetime {
 /// The V and G flags of a revocation.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Scope {
+    /// Only the binding's IPv4 address is revoked.
     pub ipv4_only: bool,
     /// Every binding with the sender, or every one of a realm.
     pub global: bool,
@@ -48,7 +51,7 @@ impl Scope {
         }
     }
 
-    /// With the Proxy Binding flag.
+    /// The flags on the wire, with the Proxy Binding flag set.
     fn encode(self) -> u8 {
         0x80 | u8::from(self.ipv4_only) << 6 | u8::from(self.global) << 5
     }
@@ -57,39 +60,61 @@ impl Scope {
 /// The type of a message, and its fixed fields.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Header {
+    /// Proxy Binding Update.
     Update {
+        /// Orders the updates of one sender.
         sequence: u16,
+        /// The lifetime that is asked for.
         lifetime: Lifetime,
     },
+    /// Proxy Binding Acknowledgement.
     Acknowledgement {
+        /// Whether the update is accepted, or why not.
         status: Status,
+        /// The update's sequence number.
         sequence: u16,
+        /// The lifetime that is granted.
         lifetime: Lifetime,
     },
-    /// With status 2, the sender does not know a type of message that it got.
+    /// Binding Error. With status 2, the sender does not know a type of message that it got.
     BindingError {
+        /// The kind of error.
         status: u8,
     },
+    /// Heartbeat Request (RFC 5847).
     HeartbeatRequest {
+        /// Matches the response to the request.
         sequence: u32,
     },
+    /// Heartbeat Response.
     HeartbeatResponse {
+        /// The request's sequence number.
         sequence: u32,
+        /// The U flag: there was no request, and the sender has restarted.
         unsolicited: bool,
     },
+    /// Binding Revocation Indication (RFC 5846).
     RevocationIndication {
+        /// Why the binding is revoked.
         trigger: Trigger,
+        /// Matches the acknowledgement to the indication.
         sequence: u16,
+        /// What is revoked.
         scope: Scope,
     },
+    /// Binding Revocation Acknowledgement.
     RevocationAcknowledgement {
+        /// Whether the binding is revoked, or why not.
         status: RevocationStatus,
+        /// The indication's sequence number.
         sequence: u16,
+        /// The indication's scope.
         scope: Scope,
     },
 }
 
 impl Header {
+    /// The name of the message type.
     pub fn name(self) -> &'static str {
         match self {
             Self::Update { .. } => "Proxy Binding Update",
@@ -194,21 +219,28 @@ impl Header {
 /// Why bytes are not a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
+    /// The datagram is shorter than the message.
     #[error("shorter than its header says")]
     Truncated,
+    /// The message is of a type that we do not know.
     #[error("unknown Mobility Header type {0}")]
     UnknownType(u8),
+    /// An option of this type has a wrong length.
     #[error("mobility option {0} is malformed")]
     Option(u8),
 }
 
+/// One message.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Message<'a> {
+    /// The type and the fixed fields.
     pub header: Header,
+    /// The mobility options.
     pub options: Options<'a>,
 }
 
 impl<'a> Message<'a> {
+    /// Reads a message that starts with its Mobility Header.
     pub fn parse(datagram: &'a [u8]) -> Result<Self, Error> {
         let units = datagram.get(1).ok_or(Error::Truncated)?;
         let bytes = datagram.get(..8 * (usize::from(*units) + 1));

@@ -45,8 +45,9 @@ impl From<Duration> for Timestamp {
 /// The IPv4 Home Address Reply (RFC 5844 3.3.2).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Ipv4Reply {
-    /// A refusal from 128 up.
+    /// The status. From 128 up it is a refusal.
     pub status: u8,
+    /// The UE's address.
     pub address: Ipv4Addr,
 }
 
@@ -61,15 +62,21 @@ pub struct Options<'a> {
     pub prefix: Option<Ipv6Addr>,
     /// The MAG's address on the UE's link. Zeros ask for one.
     pub link_local: Option<Ipv6Addr>,
+    /// The Handoff Indicator.
     pub handoff: Option<Handoff>,
+    /// The Access Technology Type.
     pub access: Option<AccessType>,
+    /// The Timestamp, which orders updates from different MAGs.
     pub timestamp: Option<Timestamp>,
+    /// The Restart Counter of a Heartbeat Response.
     pub restart_counter: Option<u32>,
-    /// The key with which the sender wants to receive.
+    /// The GRE key with which the sender wants to receive.
     pub gre_key: Option<u32>,
-    /// Zeros ask for any address.
+    /// The IPv4 Home Address Request. Zeros ask for any address.
     pub ipv4_request: Option<Ipv4Addr>,
+    /// The IPv4 Home Address Reply.
     pub ipv4_reply: Option<Ipv4Reply>,
+    /// The IPv4 Default-Router Address.
     pub ipv4_router: Option<Ipv4Addr>,
     /// Where the LMA wants GRE, if not on its signalling address (RFC 7389).
     pub user_plane: Option<IpAddr>,
@@ -78,6 +85,7 @@ pub struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
+    /// The value of the 3GPP option of this subtype.
     pub fn vendor(&self, kind: Vendor) -> Option<&[u8]> {
         let found = self.vendor.iter().find(|(other, _)| *other == kind);
         found.map(|(_, value)| &**value)
@@ -128,7 +136,7 @@ impl<'a> Options<'a> {
                 &mut self.restart_counter,
                 u32::from_be_bytes(after(0, value)?),
             ),
-            // Without a key it asks for GRE alone (RFC 5845 6.1).
+            // Without a key the option asks for GRE alone (RFC 5845 6.1).
             GRE_KEY if value.len() == 2 => {}
             GRE_KEY => first(&mut self.gre_key, u32::from_be_bytes(after(2, value)?)),
             IPV4_HOME_ADDRESS_REQUEST => {

@@ -25,7 +25,6 @@ pub use self::{
 use super::{Continuation, Outcome, isr, mobility, not_found, paging, path_failure};
 use crate::{
     Controller, Role,
-    ie::relay,
     session::{Pdn, PdnState, Ue},
     transaction::{Outgoing, OutgoingList, Request, sender::is_from_previous},
 };
@@ -63,19 +62,18 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     ue.on_sgsn = role == Role::Sgsn;
     paging::keep_delay(sgw, ue.node(role), request.ies);
     let (isr, teid) = (ue.has_isr(), ue.teid);
+    let new_mei = request
+        .get(0)
+        .is_some_and(|mei| ue.mei.replace(mei) != Some(mei));
     let (mut requests, mut moves) = (OutgoingList::new(), Moves::new());
     for pdn in ue.live_pdns_mut().filter(|pdn| modifications.concern(pdn)) {
-        let (needed, report) = (needs_pgw(pdn), has_report(request, pdn, isr));
+        let (needed, report) = (needs_pgw(pdn), new_mei || has_report(request, pdn, isr));
         modifications.apply(pdn, &mut moves);
-        let new_set = mobility::keep_mme_set(request, pdn, new_node.is_some(), sgw.node.generation);
+        let new_set = mobility::keep_sender(request, pdn, new_node.is_some(), sgw.node.generation);
         if needed || report && sgw.room_to_wait().is_ok() {
-            if let Some(rat) = relay::rat_for_pgw(request.ies) {
-                (pdn.rat, pdn.rat_unconfirmed) = (rat, false);
-            }
-            requests.push(mobility::modify_bearer(sgw, request, pdn));
+            requests.push(mobility::modify_bearer(sgw, request, pdn, isr));
         } else if new_set && pdn.anchor.is_none() {
-            let outgoing = mobility::update_set(sgw, pdn);
-            sgw.tell(teid, outgoing);
+            mobility::update_set(sgw, teid, pdn);
         }
     }
     if waits || is_worth_waiting(sgw, &requests) {

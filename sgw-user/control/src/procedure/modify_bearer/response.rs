@@ -3,17 +3,18 @@
 use sgw_wire::{
     Teid,
     gtpv2::{
-        Builder, Cause, CauseIe, Ebi, Flag, Fteid, Ie, IeType, Ies, MessageType,
+        Builder, Cause, CauseIe, Ebi, Flag, Fteid, IeType, Ies, MessageType,
         instance::{
-            create_session_response::PGW_FTEID, modify_access_bearers_response as access_rsp,
-            modify_bearer_request as req, modify_bearer_response as rsp,
+            MME_FQ_CSID, PGW_FQ_CSID, create_session_response::PGW_FTEID,
+            modify_access_bearers_response as access_rsp, modify_bearer_request as req,
+            modify_bearer_response as rsp,
         },
     },
 };
 
 use super::{Move, is_access_only};
 use crate::{
-    Controller,
+    Controller, Role,
     ie::{fteid::Instances, relay},
     procedure::{
         contexts,
@@ -171,7 +172,7 @@ pub fn answer(
     if !cause.cause.is_accepted() {
         return sgw.answer(request, cause, |out, _| {
             if let Some(reply) = replies.iter().find(|reply| reply.cause == cause) {
-                relay::to_node(out, reply.ies, &[]);
+                relay::to_node(out, reply.ies, request.origin.role);
             }
         });
     }
@@ -179,9 +180,21 @@ pub fn answer(
     let actions = take_actions(request, ue, moves, replies, relayed);
     let (role, s11u) = (request.origin.role, request.indication().has(Flag::S11TF));
     sgw.answer(request, cause, |out, config| {
-        relayed.inspect(|reply| relay_reply(out, reply));
+        relayed.inspect(|reply| relay_reply(out, reply, role));
         out.copy(Ies::parse(&actions).unwrap_or_default().iter());
-        relay::put_own_set(out, request.ies, config);
+        if request.has(IeType::FQ_CSID, MME_FQ_CSID) && !is_access_only(request) {
+            // A new MME needs the PGW's FQ-CSID, whether or not the PGW has just repeated it.
+            let is_concerned = |pdn: &&Pdn| moves.first().is_none_or(|moved| moved.pdn == pdn.teid);
+            let pdn = ue.live_pdns().find(is_concerned);
+            let is_relayed = out.ies().has(IeType::FQ_CSID, PGW_FQ_CSID);
+            if let Some(set) = pdn
+                .and_then(|pdn| pdn.set_of(Role::Pgw))
+                .filter(|_| !is_relayed)
+            {
+                out.raw(IeType::FQ_CSID, PGW_FQ_CSID, set.value);
+            }
+            relay::put_own_set(out, request.ies, config);
+        }
         for (ebi, _) in modified {
             out.bearer(rsp::MODIFIED, |out| {
                 out.put(0, ebi).put(0, cause_of(ebi));
@@ -189,7 +202,9 @@ pub fn answer(
                 if let Some(moved) = moved(ebi).filter(is_known) {
                     let uplink = (moved.uplink, moved.to);
                     config.put_uplink(out, uplink, instances(request), role, s11u);
-                    out.copy(bearer_flags(replies, ebi));
+                    if let Some(context) = modified_at_pgw(replies, ebi) {
+                        relay::bearer(out, context, role);
+                    }
                 }
             });
         }
@@ -231,15 +246,16 @@ fn take_actions(
     actions
 }
 
-fn relay_reply(out: &mut Builder<'_>, reply: &Reply<'_>) {
-    relay::to_node(out, reply.ies, &[]);
+fn relay_reply(out: &mut Builder<'_>, reply: &Reply<'_>, to: Role) {
+    relay::to_node(out, reply.ies, to);
     // An LMA's GRE key is known only after the binding.
     let is_embedded = reply.from.path.address().is_none();
     let fteid = reply.get::<Fteid>(PGW_FTEID).filter(|_| is_embedded);
     out.put_some(PGW_FTEID, fteid);
 }
 
-fn bearer_flags<'a>(replies: &[Reply<'a>], ebi: Ebi) -> Option<Ie<'a>> {
+/// The Bearer Context that a PGW has given for this bearer.
+fn modified_at_pgw<'a>(replies: &[Reply<'a>], ebi: Ebi) -> Option<Ies<'a>> {
     let mut contexts = (replies.iter()).flat_map(|reply| reply.ies.bearers(rsp::MODIFIED));
-    contexts.find(is(ebi))?.find(IeType::BEARER_FLAGS, 0)
+    contexts.find(is(ebi))
 }

@@ -36,7 +36,9 @@ structs! {
         features: Option<u8>,
         heard: bool,
         notification_delay: (u64, u32),
-    } unstored { throttling, silent_since, asked, lagging, sessions, record }
+        #[since(2)] named: bool,
+        #[since(2)] other_addresses: Vec<IpAddr>,
+    } unstored { throttling, overload, unconfirmed, silent_since, asked, lagging, sessions, record }
 
     struct Cleanup for cleanup::Cleanup {
         role: Role,

@@ -27,7 +27,7 @@ structs! {
         teid: u32,
         fingerprint: Option<Fingerprint>,
         takes_piggyback: bool,
-    }
+    } unstored { node }
 
     /// How a fingerprint is computed belongs to the format too.
     struct Fingerprint for response_cache::Fingerprint {
@@ -86,5 +86,7 @@ enums! {
         11 => Command,
         12 => Notification,
         #[since(2)] 13 => AwaitUe,
+        #[since(2)] 14 => UpdateSet,
+        #[since(2)] 15 => IsrDeactivation { linked: Vec<u8> },
     }
 }
