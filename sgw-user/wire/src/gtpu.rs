@@ -170,30 +170,50 @@ impl<'a> Packet<'a> {
         &self.bytes[self.payload_at..]
     }
 
-    /// The tunnel that an Error Indication complains of: its TEID and address (7.3.1).
+    /// The tunnel that an Error Indication is about, if it has both IEs that name one (7.3.1).
     pub fn errored_tunnel(&self) -> Option<(Teid, IpAddr)> {
-        let (mut teid, mut rest) = (None, self.payload());
-        loop {
-            let (&kind, body) = rest.split_first()?;
-            let (value, next) = match kind {
-                IE_RECOVERY => body.split_at_checked(1)?,
-                IE_TEID_DATA_I => body.split_at_checked(4)?,
-                0..128 => return None,
-                _ => {
-                    let (length, body) = body.split_first_chunk()?;
-                    body.split_at_checked(u16::from_be_bytes(*length).into())?
-                }
-            };
+        let (teid, address) = self.error_ies();
+        teid.zip(address)
+    }
+
+    /// The TEID that an Error Indication is about, and the GTP-U Peer Address if it has one. srsENB
+    /// sends no IEs, and puts the TEID in the header.
+    pub fn errored_teid(&self) -> Option<(Teid, Option<IpAddr>)> {
+        let (teid, address) = self.error_ies();
+        let in_header = Some(self.teid()).filter(|&teid| teid != Teid(0));
+        Some((teid.or(in_header)?, address))
+    }
+
+    /// The TEID Data I and the GTP-U Peer Address, of the IEs up to the first faulty one.
+    fn error_ies(&self) -> (Option<Teid>, Option<IpAddr>) {
+        let (mut teid, mut address, mut rest) = (None, None, self.payload());
+        while let Some((kind, value, next)) = split_ie(rest) {
             if kind == IE_TEID_DATA_I {
-                teid = Some(Teid(u32::from_be_bytes(value.try_into().ok()?)));
+                teid = teid.or(value.try_into().ok().map(u32::from_be_bytes).map(Teid));
             } else if kind == IE_PEER_ADDRESS {
                 let v4 = <[u8; 4]>::try_from(value).map(IpAddr::from);
-                let address = v4.or(<[u8; 16]>::try_from(value).map(IpAddr::from));
-                return Some((teid?, address.ok()?));
+                let either = v4.or(<[u8; 16]>::try_from(value).map(IpAddr::from));
+                address = address.or(either.ok());
             }
             rest = next;
         }
+        (teid, address)
     }
+}
+
+/// Takes one IE off the front: its type, its value, and the rest (8.1).
+fn split_ie(ies: &[u8]) -> Option<(u8, &[u8], &[u8])> {
+    let (&kind, body) = ies.split_first()?;
+    let (value, rest) = match kind {
+        IE_RECOVERY => body.split_at_checked(1)?,
+        IE_TEID_DATA_I => body.split_at_checked(4)?,
+        0..128 => return None,
+        _ => {
+            let (length, body) = body.split_first_chunk()?;
+            body.split_at_checked(u16::from_be_bytes(*length).into())?
+        }
+    };
+    Some((kind, value, rest))
 }
 
 /// Builds a message. Each extension's content is padded to fill its header, and the whole must
