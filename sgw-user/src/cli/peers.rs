@@ -5,18 +5,20 @@ use std::io::Write;
 use anyhow::Result;
 use sgw_control::PeerReport;
 
-use super::output::{or_dash, print, print_json, table, word};
+use super::output::{joined, or_dash, print, print_json, table, word};
 use crate::daemon::admin::{Peers, Request, UserPlanePeer};
 
 pub(super) type Args = super::common::View;
 
-const CONTROL_PLANE: [&str; 6] = [
+const CONTROL_PLANE: [&str; 8] = [
     "GTP-C PEER",
     "ROLE",
     "STATE",
     ">SESSIONS",
     ">RECOVERY",
     ">RESTARTS",
+    ">OVERLOAD",
+    "OTHER ADDRESSES",
 ];
 const USER_PLANE: [&str; 9] = [
     "GTP-U PEER",
@@ -50,7 +52,7 @@ fn state(up: bool) -> &'static str {
     if up { "up" } else { "down" }
 }
 
-fn signalling(peer: &PeerReport) -> [String; 6] {
+fn signalling(peer: &PeerReport) -> [String; 8] {
     [
         peer.address.to_string(),
         word(peer.role),
@@ -58,6 +60,8 @@ fn signalling(peer: &PeerReport) -> [String; 6] {
         peer.sessions.to_string(),
         or_dash(peer.restart_counter),
         peer.restarts.to_string(),
+        or_dash((peer.overload > 0).then(|| format!("{}%", peer.overload))),
+        joined(&peer.other_addresses),
     ]
 }
 

@@ -28,7 +28,7 @@ pub(crate) struct Session {
 pub(crate) struct Tunnel {
     #[serde(flatten)]
     pub report: TunnelReport,
-    /// Our address, which with the TEID makes our F-TEID.
+    /// Our addresses as peers are given them, which with the TEID make our F-TEID.
     pub addresses: Vec<IpAddr>,
     pub role: Option<TunnelRole>,
     pub imsi: Option<String>,
@@ -69,8 +69,8 @@ impl Path {
 impl Tunnel {
     fn new(handle: &Handle, report: TunnelReport, owner: Option<TunnelOwner>) -> Self {
         let addresses = match report.from {
-            Side::Access => handle.config.datapath.s1u,
-            Side::Core => handle.config.datapath.s5u,
+            Side::Access => handle.config.control.advertised().s1u,
+            Side::Core => handle.config.control.advertised().s5u,
         };
         Self {
             addresses: addresses.iter().collect(),
