@@ -32,7 +32,7 @@ pub fn install(packages: &[&str]) -> Result<()> {
     let names = packages.join(" ");
     shell::say(format!("Installing with apt-get, as root: {names}"));
     update(packages)?;
-    let removed = plan(packages, "Remv")?.join(" ");
+    let removed = Lists::default().plan(packages, "Remv")?.join(" ");
     ensure!(
         removed.is_empty(),
         "installing {names} would remove {removed}. If you agree to that, run \
@@ -46,14 +46,20 @@ pub fn install(packages: &[&str]) -> Result<()> {
         .run()
 }
 
-/// Refreshes the package lists, once in a run, before `wanted` are fetched.
-fn update(wanted: &[&str]) -> Result<()> {
-    static UPDATED: Once = Once::new();
+/// Fails, naming the `wanted` packages, on a machine without apt.
+pub fn require(wanted: &[&str]) -> Result<()> {
     ensure!(
         shell::which("apt-get").is_some(),
         "this machine has no apt-get. Install its equivalent of Debian's {}, and try again",
         wanted.join(", ")
     );
+    Ok(())
+}
+
+/// Refreshes the package lists, once in a run, before `wanted` are fetched.
+fn update(wanted: &[&str]) -> Result<()> {
+    static UPDATED: Once = Once::new();
+    require(wanted)?;
     let mut update = shell::as_root("apt-get")?;
     UPDATED.call_once(|| {
         // One unreachable source fails the update, though the lists that we need may be there.
@@ -62,27 +68,6 @@ fn update(wanted: &[&str]) -> Result<()> {
         }
     });
     Ok(())
-}
-
-/// The packages and those of their dependencies that are not installed.
-pub fn with_missing_dependencies(packages: &[&str]) -> Result<Vec<String>> {
-    let mut all = plan(packages, "Inst")?;
-    all.extend(packages.iter().map(|&name| name.into()));
-    all.sort();
-    all.dedup();
-    Ok(all)
-}
-
-/// The package that a metapackage stands for.
-pub fn resolve(metapackage: &str) -> Result<Option<String>> {
-    let depends = command("apt-cache depends")
-        .arg(metapackage)
-        .env("LC_ALL", "C")
-        .read()?;
-    let mut names = depends
-        .lines()
-        .filter_map(|line| line.trim().strip_prefix("Depends: "));
-    Ok(names.next().map(String::from))
 }
 
 /// Says what [`unpack`] is about to fetch, and refreshes the lists that it is looked up in.
@@ -94,28 +79,88 @@ pub fn prepare_to_unpack(packages: &[&str], root: &Path) -> Result<()> {
     update(packages)
 }
 
-/// Downloads packages and unpacks them into `root`, which exists only once it is complete.
+/// Downloads packages from the machine's sources and unpacks them: see [`Lists::unpack`].
 pub fn unpack(packages: &[String], root: &Path) -> Result<()> {
-    let work = root.with_extension("partial");
-    shell::empty_dir(&work)?;
-    // Nothing is to be gained from apt's own user here, and it cannot write to this directory.
-    let mut download = command("apt-get download -qq -o APT::Sandbox::User=root");
-    download.args(packages).current_dir(&work).run()?;
-    let tree = work.join("tree");
-    for deb in fs::read_dir(&work)?.collect::<Result<Vec<_>, _>>()? {
-        Command::new("dpkg-deb")
-            .arg("-x")
-            .args([&deb.path(), &tree])
-            .run()?;
-    }
-    fs::rename(tree, root)?;
-    Ok(fs::remove_dir_all(work)?)
+    Lists::default().unpack(packages, root)
 }
 
-/// The packages to which an installation would do `action`, in the words of `apt-get -s`.
-fn plan(packages: &[&str], action: &str) -> Result<Vec<String>> {
-    let mut simulate = command("apt-get install -s -qq --no-install-recommends");
-    Ok(named_in_plan(&simulate.args(packages).read()?, action))
+/// The package lists that apt looks in, as its options. The default is the machine's own lists.
+#[derive(Default)]
+pub struct Lists(Vec<String>);
+
+impl Lists {
+    /// Fetches the lists of `sources`, the text of a `sources.list`, into `dir`. This needs no root.
+    pub fn private(dir: &Path, sources: &str) -> Result<Self> {
+        for empty in ["lists/partial", "cache", "none"] {
+            fs::create_dir_all(dir.join(empty))?;
+        }
+        fs::write(dir.join("sources.list"), sources)?;
+        let paths = [
+            ("Etc::SourceList", "sources.list"),
+            ("Etc::SourceParts", "none"),
+            ("Etc::PreferencesParts", "none"),
+            ("State::Lists", "lists"),
+            ("Cache", "cache"),
+        ];
+        let option = |(name, path)| format!("-oDir::{name}={}", dir.join(path).display());
+        let lists = Self(paths.map(option).into());
+        lists.command("apt-get update -qq").run()?;
+        Ok(lists)
+    }
+
+    /// The same lists, with the versions of `suite` chosen where it has a package.
+    pub fn preferring(&self, suite: &str) -> Self {
+        Self([&self.0[..], &[format!("-oAPT::Default-Release={suite}")]].concat())
+    }
+
+    /// The packages and those of their dependencies that are not installed.
+    pub fn with_missing_dependencies(&self, packages: &[&str]) -> Result<Vec<String>> {
+        let mut all = self.plan(packages, "Inst")?;
+        all.extend(packages.iter().map(|&name| name.into()));
+        all.sort();
+        all.dedup();
+        Ok(all)
+    }
+
+    /// The package that a metapackage stands for.
+    pub fn resolve(&self, metapackage: &str) -> Result<Option<String>> {
+        let mut depends = self.command("apt-cache depends");
+        let depends = depends.arg(metapackage).env("LC_ALL", "C").read()?;
+        let mut names = depends
+            .lines()
+            .filter_map(|line| line.trim().strip_prefix("Depends: "));
+        Ok(names.next().map(String::from))
+    }
+
+    /// Downloads packages and unpacks them into `root`, which exists only once it is complete.
+    pub fn unpack(&self, packages: &[String], root: &Path) -> Result<()> {
+        let work = root.with_added_extension("partial");
+        shell::empty_dir(&work)?;
+        let mut download = self.command("apt-get download -qq");
+        download.args(packages).current_dir(&work).run()?;
+        let tree = work.join("tree");
+        for deb in fs::read_dir(&work)?.collect::<Result<Vec<_>, _>>()? {
+            Command::new("dpkg-deb")
+                .arg("-x")
+                .args([&deb.path(), &tree])
+                .run()?;
+        }
+        fs::rename(tree, root)?;
+        Ok(fs::remove_dir_all(work)?)
+    }
+
+    /// The packages to which an installation would do `action`, in the words of `apt-get -s`.
+    fn plan(&self, packages: &[&str], action: &str) -> Result<Vec<String>> {
+        let mut simulate = self.command("apt-get install -s -qq --no-install-recommends");
+        Ok(named_in_plan(&simulate.args(packages).read()?, action))
+    }
+
+    fn command(&self, line: &str) -> Command {
+        let mut apt = command(line);
+        // apt's own user cannot write to our directories.
+        apt.arg("-oAPT::Sandbox::User=root").args(&self.0);
+        apt
+    }
 }
 
 fn named_in_plan(plan: &str, action: &str) -> Vec<String> {

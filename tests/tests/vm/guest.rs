@@ -18,10 +18,22 @@ use sgw::{
 use sgw_tests::rig::{Commands, Peer};
 use tempfile::TempDir;
 
-use crate::image::Packages;
+use crate::image::{Kernel, Packages};
 
-/// A NIC that takes native XDP on any kernel.
-pub const PLAIN: &str = "guest_csum=off,guest_tso4=off,guest_tso6=off,guest_ecn=off,guest_ufo=off";
+/// An emulated NIC. A guest's NICs must be listed in the order of these variants.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Nic {
+    /// With these device options.
+    Virtio(&'static str),
+    /// Has native XDP, and a queue for each CPU.
+    Igb,
+    /// Has no native XDP.
+    E1000e,
+}
+
+/// A virtio-net NIC that takes native XDP on any kernel.
+pub const PLAIN: Nic =
+    Nic::Virtio("guest_csum=off,guest_tso4=off,guest_tso6=off,guest_ecn=off,guest_ufo=off");
 /// Emulation on a busy machine is slow. Only a failure waits this long.
 const TIMEOUT: Duration = Duration::from_secs(180);
 /// What the guest's shell prints between a command's output and its status.
@@ -36,19 +48,27 @@ pub struct Guest {
 }
 
 impl Guest {
-    /// Boots with a virtio-net NIC for each set of device options. They are all up.
-    pub fn boot(nics: &[&str]) -> Result<Self> {
+    /// Boots with these NICs, which are all up.
+    pub fn boot(kernel: Kernel, nics: &[Nic]) -> Result<Self> {
         sgw_tests::require_root();
         let (outside, dir) = (Netns::new()?, TempDir::with_prefix("sgw-vm-")?);
-        let mut qemu = qemu(&outside, &dir)?;
-        for (n, options) in nics.iter().enumerate() {
+        let mut qemu = qemu(kernel, &outside, &dir)?;
+        for (n, nic) in nics.iter().enumerate() {
             let mac = Self::mac(n).map(|byte| format!("{byte:02x}")).join(":");
-            qemu.arg("-netdev")
-                .arg(format!("tap,id=n{n},ifname=tap{n},script=no,downscript=no"));
-            // A tap would show the checksums that the guest leaves to its NIC unfinished.
-            qemu.arg("-device").arg(format!(
-                "virtio-net-pci,netdev=n{n},romfile=,csum=off,mac={mac},{options}"
+            // Without offloads towards the tap, the checksums that the guest leaves to its NIC
+            // are finished when the tests see them.
+            let (device, tap) = match nic {
+                Nic::Virtio(options) => (format!("virtio-net-pci,csum=off,{options}"), ""),
+                Nic::Igb => (format!("igb,bus=slot{n}"), ",vnet_hdr=off"),
+                Nic::E1000e => (format!("e1000e,bus=slot{n}"), ",vnet_hdr=off"),
+            };
+            qemu.arg("-device")
+                .arg(format!("pcie-root-port,id=slot{n},chassis={}", n + 1));
+            qemu.arg("-netdev").arg(format!(
+                "tap,id=n{n},ifname=tap{n},script=no,downscript=no{tap}"
             ));
+            qemu.arg("-device")
+                .arg(format!("{device},netdev=n{n},romfile=,mac={mac}"));
         }
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_read_timeout(Some(TIMEOUT))?;
@@ -66,11 +86,12 @@ impl Guest {
         for n in 0..nics.len() {
             let tap = Link::open(&outside, &format!("tap{n}"))?;
             // The queue holds what the guest is too slow to take.
-            tap.set("txqueuelen 100000 up")?;
+            tap.set("txqueuelen 32000 up")?;
             tap.wait_until_running()?;
             guest.ip(&format!("link set eth{n} up"))?;
             guest.taps.push(tap);
         }
+        guest.wait_for_carrier()?;
         Ok(guest)
     }
 
@@ -126,7 +147,35 @@ impl Guest {
              until sgw status >/dev/null 2>&1; do kill -0 $pid 2>/dev/null || break; sleep 0.3; done
              kill -0 $pid 2>/dev/null || ! cat /tmp/log"
         ))?;
-        self.expect_mode(mode)
+        self.expect_mode(mode)?;
+        // An older verifier may refuse these programs, and the gateway then runs without them.
+        let notes = self.attachment()?.notes.concat();
+        ensure!(!notes.contains("tracepoint"), "{notes}");
+        self.wait_for_carrier()
+    }
+
+    /// Takes away the addresses, routes and stacked devices of the last test, on both ends.
+    pub fn clear_network(&self) -> Result<()> {
+        self.run(
+            "for name in $(ls /sys/class/net | grep -v '^eth\\|^lo'); do
+                 /sbin/ip link delete $name 2>/dev/null
+             done; true",
+        )?;
+        for (n, tap) in self.taps.iter().enumerate() {
+            self.ip(&format!(
+                "address flush dev eth{n} scope global\nlink set eth{n} up"
+            ))?;
+            let flush = format!("address flush dev {} scope global", tap.name);
+            tap.netns.ip(&flush)?;
+        }
+        self.wait_for_carrier()
+    }
+
+    /// Waits until every NIC that is up has its link. Some drivers reset it for a new setting.
+    pub fn wait_for_carrier(&self) -> Result<()> {
+        let is_missing = "/sbin/ip -oneline link | grep -q ': eth[0-9]: .*NO-CARRIER'";
+        let wait = format!("while {is_missing}; do sleep 0.2; done");
+        self.run(&wait).map(drop)
     }
 
     /// `kill -9`. The kernel goes on forwarding.
@@ -137,7 +186,8 @@ impl Guest {
     /// Leaves nothing of the gateway, in the kernel or on disk.
     pub fn remove_gateway(&self) -> Result<()> {
         self.kill()?;
-        self.run("sgw detach && rm -r /var/lib/sgw").map(drop)
+        self.run("sgw detach && rm -r /var/lib/sgw")?;
+        self.wait_for_carrier()
     }
 }
 
@@ -148,8 +198,8 @@ impl Commands for Guest {
 }
 
 /// QEMU, run from where it was unpacked, with everything but its NICs.
-fn qemu(netns: &Netns, dir: &TempDir) -> Result<Command> {
-    let packages = Packages::find()?;
+fn qemu(kernel: Kernel, netns: &Netns, dir: &TempDir) -> Result<Command> {
+    let packages = Packages::find(kernel)?;
     let libraries =
         ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"].map(|it| packages.path(it));
     let mut qemu = netns.command(packages.path("usr/bin/qemu-system-x86_64"));
@@ -160,7 +210,7 @@ fn qemu(netns: &Netns, dir: &TempDir) -> Result<Command> {
         )
         .args("-nodefaults -no-user-config -display none -no-reboot".split(' '))
         .args(accelerators().split(' '))
-        .args("-smp 2 -m 1024".split(' '))
+        .args("-machine q35 -smp 2 -m 1024".split(' '))
         .args(["-L".into(), packages.path("usr/share/qemu")])
         .args(["-L".into(), packages.path("usr/share/seabios")])
         .args(["-kernel".into(), packages.kernel()?])

@@ -1,6 +1,8 @@
-//! What the guest boots: Debian's kernel, and an initramfs with busybox, `ip` and the gateway.
+//! What the guest boots: one of Debian's kernels, and an initramfs with busybox, `ip`, `ethtool`
+//! and the gateway.
 
 use std::{
+    collections::HashMap,
     env,
     fs::{self, File, Permissions},
     os::unix::fs::PermissionsExt,
@@ -10,55 +12,76 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
-/// Besides these and what they depend on, the guest gets all the ciphers.
-const MODULES: [&str; 8] = [
+/// Besides these and what they depend on, the guest gets all the ciphers. A kernel may have some
+/// of them built in.
+const MODULES: [&str; 11] = [
     "virtio_pci",
     "virtio_net",
+    "igb",
+    "e1000e",
     "tun",
     "veth",
     "8021q",
     "bonding",
+    "vrf",
     "xfrm_user",
     "esp4",
 ];
 
-/// It ends as a shell on the second serial port.
+/// The drivers load one after the other, which gives the NICs their names. The script ends as a
+/// shell on the second serial port.
 const INIT: &str = "#!/bin/busybox sh
 /bin/busybox --install -s /bin
 mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
 echo /bin/modprobe >/proc/sys/kernel/modprobe
 echo 0 >/proc/sys/net/ipv6/conf/default/accept_dad
-modprobe -a virtio_pci virtio_net tun
+for module in virtio_pci virtio_net igb e1000e tun; do modprobe $module; done
 exec <>/dev/ttyS1 >&0 2>&0
 stty raw -echo
 printf '\\0360\\n'
 sh /dev/ttyS1
 ";
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kernel {
+    /// The oldest that the gateway supports.
+    Linux6_1,
+    Linux6_12,
+}
+
 /// The packages that xtask has unpacked.
-pub struct Packages(PathBuf);
+pub struct Packages {
+    tools: PathBuf,
+    kernel: PathBuf,
+}
 
 impl Packages {
-    pub fn find() -> Result<Self> {
+    pub fn find(kernel: Kernel) -> Result<Self> {
         let root = env::var_os("SGW_VM").context("run these tests with `cargo xtask test --vm`")?;
-        Ok(Self(root.into()))
+        let root = PathBuf::from(root);
+        Ok(Self {
+            tools: root.join("tools"),
+            kernel: root.join(match kernel {
+                Kernel::Linux6_1 => "linux-6.1",
+                Kernel::Linux6_12 => "linux-6.12",
+            }),
+        })
     }
 
+    /// A file of QEMU, or of one of the guest's tools.
     pub fn path(&self, path: &str) -> PathBuf {
-        self.0.join(path)
+        self.tools.join(path)
     }
 
     pub fn kernel(&self) -> Result<PathBuf> {
-        Ok(self.path(&format!("boot/vmlinuz-{}", self.release()?)))
+        let image = format!("boot/vmlinuz-{}", self.release()?);
+        Ok(self.kernel.join(image))
     }
 
     fn release(&self) -> Result<String> {
-        let kernel = self
-            .path("lib/modules")
-            .read_dir()?
-            .next()
-            .context("there is no kernel")?;
-        Ok(kernel?.file_name().to_string_lossy().into())
+        let kernel = self.kernel.join("lib/modules").read_dir()?.next();
+        let name = kernel.context("there is no kernel")??.file_name();
+        Ok(name.to_string_lossy().into())
     }
 
     /// Writes the initramfs into `dir`, and returns its path.
@@ -73,42 +96,56 @@ impl Packages {
         copy(&busybox, &tree.join("bin/busybox"))?;
         add_program(&tree, sgw_tests::sgw(), "bin/sgw")?;
         add_program(&tree, Path::new("/bin/ip"), "sbin/ip")?;
+        add_program(&tree, &self.path("sbin/ethtool"), "bin/ethtool")?;
         self.add_modules(&tree)?;
 
         let mut cpio = Command::new(&busybox);
-        cpio.args(["sh", "-c", "\"$0\" find . | \"$0\" cpio -o -H newc"])
-            .arg(&busybox);
-        let packed = cpio
-            .current_dir(&tree)
-            .stdout(File::create(&archive)?)
-            .output()?;
-        ensure!(
-            packed.status.success(),
-            "cannot pack the initramfs: {packed:?}"
-        );
+        cpio.args(["sh", "-c", "\"$0\" find . | \"$0\" cpio -o -H newc"]);
+        cpio.arg(&busybox).current_dir(&tree);
+        output(cpio.stdout(File::create(&archive)?))?;
         Ok(archive)
     }
 
+    /// Copies the modules, uncompressed, and makes the index that a kernel package leaves to its
+    /// installation.
     fn add_modules(&self, tree: &Path) -> Result<()> {
-        let dir = format!("lib/modules/{}", self.release()?);
-        let (from, to) = (self.path(&dir), tree.join(&dir));
-        let index = fs::read_to_string(from.join("modules.dep"))?;
-        let wanted = |line: &&str| {
-            let named = |name| line.contains(&format!("/{name}.ko:"));
-            line.starts_with("kernel/crypto/") || MODULES.iter().any(named)
-        };
-        let files = index
-            .lines()
-            .filter(wanted)
-            .flat_map(|line| line.split([':', ' ']));
-        for file in files
-            .chain(["modules.dep", "modules.alias"])
-            .filter(|it| !it.is_empty())
-        {
-            copy(&from.join(file), &to.join(file))?;
+        let (release, busybox) = (self.release()?, self.path("bin/busybox"));
+        let dir = format!("lib/modules/{release}");
+        let (from, to) = (self.kernel.join(&dir), tree.join(&dir));
+        let order = fs::read_to_string(from.join("modules.order"))?;
+        let name = |file: &str| Some(Path::new(file).file_stem()?.to_str()?.replace('-', "_"));
+        let mut files: HashMap<_, _> = (order.lines())
+            .filter_map(|file| Some((name(file)?, file)))
+            .collect();
+        let ciphers = order.lines().filter(|it| it.starts_with("kernel/crypto/"));
+        let mut wanted = Vec::from(MODULES.map(String::from));
+        wanted.extend(ciphers.filter_map(name));
+        fs::create_dir_all(&to)?;
+        while let Some(module) = wanted.pop() {
+            let Some(file) = files.remove(&module) else {
+                continue;
+            };
+            let compressed = from.join(format!("{file}.xz"));
+            let bytes = match compressed.exists() {
+                true => output(Command::new(&busybox).arg("xzcat").arg(compressed))?,
+                false => fs::read(from.join(file))?,
+            };
+            let mut strings = bytes.split(|byte| *byte == 0);
+            let depends = strings.find_map(|text| text.strip_prefix(b"depends="));
+            let depends = String::from_utf8_lossy(depends.unwrap_or_default());
+            wanted.extend(depends.split(',').filter_map(name));
+            fs::write(to.join(format!("{module}.ko")), &bytes)?;
         }
-        Ok(())
+        let mut depmod = Command::new(&busybox);
+        output(depmod.args(["depmod", "-b"]).arg(tree).arg(release)).map(drop)
     }
+}
+
+fn output(command: &mut Command) -> Result<Vec<u8>> {
+    let done = command.output()?;
+    let errors = String::from_utf8_lossy(&done.stderr);
+    ensure!(done.status.success(), "{command:?} failed: {errors}");
+    Ok(done.stdout)
 }
 
 /// Copies one of this machine's programs, with the libraries that it loads.

@@ -4,7 +4,10 @@ use anyhow::Result;
 use sgw::{datapath::XdpMode, tunnel::Side};
 use sgw_tests::rig::{Commands, Datagram, Path, Relay};
 
-use crate::guest::{Guest, PLAIN};
+use crate::{
+    guest::{Guest, PLAIN},
+    image::Kernel,
+};
 
 const ARGS: &str = "--s11 127.0.0.1 --s5c 127.0.0.1 --s1u 10.1.0.1 --s5u 10.2.0.1";
 const KEYS: &str = "enc cbc(aes) 0x000102030405060708090a0b0c0d0e0f \
@@ -29,7 +32,7 @@ fn tunnel_end(downlink: &str, uplink: &str) -> String {
 /// reaches the eNodeB was encrypted.
 #[test]
 fn relays_through_esp_on_the_slow_path() -> Result<()> {
-    let guest = Guest::boot(&[PLAIN; 2])?;
+    let guest = Guest::boot(Kernel::Linux6_1, &[PLAIN; 2])?;
     guest.ip("netns add secgw
               link set eth0 netns secgw
               link add access up type veth peer name inside netns secgw

@@ -7,7 +7,10 @@ use sgw_tests::{
     rig::{Checksum, Commands, Core, Datagram, Path, Peer, Relay},
 };
 
-use crate::guest::{Guest, PLAIN};
+use crate::{
+    guest::{Guest, Nic, PLAIN},
+    image::Kernel,
+};
 
 pub const ARGS: &str = "--s11 10.1.0.1 --s5c 10.2.0.1 \
                         --s1u 10.1.0.1 --s1u fd01::1 --s5u 10.2.0.1 --s5u fd02::1";
@@ -24,20 +27,20 @@ pub fn addresses(access: &str, core: &str) -> String {
     )
 }
 
-fn boot(nics: [&str; 2]) -> Result<Guest> {
-    let guest = Guest::boot(&nics)?;
+fn boot(nics: [Nic; 2]) -> Result<Guest> {
+    let guest = Guest::boot(Kernel::Linux6_1, &nics)?;
     guest.ip(&addresses("eth0", "eth1"))?;
     Ok(guest)
 }
 
 /// Has the gateway resolve a peer before a handover to it. XDP waits only so long for packets on
 /// the slow path, and under emulation they can take longer.
-fn meet(guest: &Guest, from: &Peer, to: &Peer) -> Result<()> {
+pub fn meet(guest: &Guest, from: &Peer, to: &Peer) -> Result<()> {
     Relay::warm(guest, from, to).map(drop)
 }
 
 /// A start in native mode must fail, with all of `words` in its message.
-fn expect_refusal(guest: &Guest, words: &[&str]) -> Result<()> {
+pub fn expect_refusal(guest: &Guest, words: &[&str]) -> Result<()> {
     let refusal = guest.start(XdpMode::Native, ARGS);
     let refusal = format!("{:#}", refusal.expect_err("native XDP was accepted"));
     for word in words {
@@ -95,7 +98,9 @@ fn hands_over_and_restarts_in_native_mode() -> Result<()> {
 #[test]
 fn a_refusal_names_the_offload_and_leaves_nothing_attached() -> Result<()> {
     // The driver cannot switch this NIC's offloads off by itself.
-    let guest = boot([PLAIN, "ctrl_guest_offloads=off"])?;
+    let guest = boot([PLAIN, Nic::Virtio("ctrl_guest_offloads=off")])?;
+    let advice = guest.sgw(&format!("doctor {ARGS}"))?;
+    assert!(advice.contains("guest_csum=off"), "{advice}");
     expect_refusal(&guest, &["eth1", "guest_csum"])?;
     guest.start(XdpMode::Auto, ARGS)?;
     guest.expect_mode(XdpMode::Generic)?;
@@ -140,7 +145,7 @@ fn hands_over_jumbo_frames_in_the_mode_that_the_driver_allows() -> Result<()> {
 #[test]
 fn the_verifier_accepts_every_optional_feature() -> Result<()> {
     // QEMU's default NIC: the driver turns the offloads off when a program is attached.
-    let guest = boot(["ctrl_guest_offloads=on"; 2])?;
+    let guest = boot([Nic::Virtio("ctrl_guest_offloads=on"); 2])?;
     guest.run(&format!(
         "cat >/tmp/all.toml <<'END'\n{}END",
         include_str!("every-feature.toml")
