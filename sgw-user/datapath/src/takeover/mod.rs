@@ -4,6 +4,7 @@
 //! may change, and the old programs forward until the new ones are complete.
 
 mod old_maps;
+mod restart_counter;
 
 use std::sync::atomic::{
     AtomicU64,

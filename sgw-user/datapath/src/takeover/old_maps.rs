@@ -71,6 +71,14 @@ impl OldMaps {
         })
     }
 
+    /// `None` in layout 1, whose `SGW_META` is another type.
+    pub fn meta(&self) -> Option<&Meta> {
+        match &self.versioned {
+            Versioned::Layout1(..) => None,
+            Versioned::Layout2(meta, _) => meta.first(),
+        }
+    }
+
     pub fn pending_markers(&self) -> &[PendingMarker] {
         match &self.versioned {
             Versioned::Layout1(meta, _) => &meta[0].pending_markers,
