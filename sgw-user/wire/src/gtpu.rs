@@ -2,6 +2,8 @@
 
 use std::{borrow::Cow, net::IpAddr};
 
+use bytes::BufMut;
+
 use crate::Teid;
 
 /// The registered UDP port.
@@ -152,16 +154,16 @@ impl<'a> Packet<'a> {
         out[0] &= !FLAG_E;
         for (kind, content) in self.extensions().filter(|header| !is_discarded(header)) {
             out[0] |= FLAG_E;
-            out.extend([kind, ((content.len() + 2) / 4) as u8]);
-            out.extend(content);
+            out.put_slice(&[kind, ((content.len() + 2) / 4) as u8]);
+            out.put_slice(content);
         }
-        out.push(0);
+        out.put_u8(0);
         if out[0] & OPTIONAL_FIELDS == 0 {
             out.truncate(8);
         }
-        out.extend(self.payload());
+        out.put_slice(self.payload());
         let length = (out.len() - 8) as u16;
-        out[2..4].copy_from_slice(&length.to_be_bytes());
+        (&mut out[2..]).put_u16(length);
         out.into()
     }
 
@@ -226,25 +228,25 @@ pub fn build(
     payload: &[u8],
 ) -> Vec<u8> {
     let mut out = Vec::with_capacity(payload.len() + 20);
-    out.extend([VERSION_1_GTP, kind, 0, 0]);
-    out.extend(teid.0.to_be_bytes());
+    out.put_slice(&[VERSION_1_GTP, kind, 0, 0]);
+    out.put_u32(teid.0);
     if sequence.is_some() || !extensions.is_empty() {
         out[0] |= sequence.map_or(0, |_| FLAG_S);
-        out.extend(sequence.unwrap_or(0).to_be_bytes());
-        out.push(0);
+        out.put_u16(sequence.unwrap_or(0));
+        out.put_u8(0);
         for (kind, content) in extensions {
             out[0] |= FLAG_E;
             let words = (content.len() + 2).div_ceil(4);
             let end = out.len() + 4 * words;
-            out.extend([*kind, words as u8]);
-            out.extend(*content);
+            out.put_slice(&[*kind, words as u8]);
+            out.put_slice(content);
             out.resize(end, 0);
         }
-        out.push(0);
+        out.put_u8(0);
     }
-    out.extend(payload);
+    out.put_slice(payload);
     let length = (out.len() - 8) as u16;
-    out[2..4].copy_from_slice(&length.to_be_bytes());
+    (&mut out[2..]).put_u16(length);
     out
 }
 
@@ -272,13 +274,14 @@ pub fn echo_response(sequence: u16) -> Vec<u8> {
 /// Tells the sender of a G-PDU, which came from `port` to `address`, that `teid` is unknown.
 pub fn error_indication(teid: Teid, address: IpAddr, port: u16) -> Vec<u8> {
     let mut ies = vec![IE_TEID_DATA_I];
-    ies.extend(teid.0.to_be_bytes());
+    ies.put_u32(teid.0);
     let octets = match address {
         IpAddr::V4(v4) => v4.octets().to_vec(),
         IpAddr::V6(v6) => v6.octets().to_vec(),
     };
-    ies.extend([IE_PEER_ADDRESS, 0, octets.len() as u8]);
-    ies.extend(octets);
+    ies.put_u8(IE_PEER_ADDRESS);
+    ies.put_u16(octets.len() as u16);
+    ies.put_slice(&octets);
     let port = [(extension::UDP_PORT, &port.to_be_bytes()[..])];
     build(kind::ERROR_INDICATION, Teid(0), Some(0), &port, &ies)
 }
@@ -293,8 +296,8 @@ pub fn supported_extension_headers() -> Vec<u8> {
 
 /// Moves a message that has been parsed to another tunnel.
 pub fn set_teid(message: &mut [u8], teid: Teid) {
-    if let Some(field) = message.get_mut(4..8) {
-        field.copy_from_slice(&teid.0.to_be_bytes());
+    if let Some(mut field) = message.get_mut(4..8) {
+        field.put_u32(teid.0);
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use bytes::BufMut;
+
 use super::Avp;
 
 const FLAG_VENDOR: u8 = 0x80;
@@ -87,12 +89,12 @@ pub struct Builder(pub(super) Vec<u8>);
 impl Builder {
     /// An AVP with this data, such as an OctetString or a UTF8String.
     pub fn bytes(&mut self, avp: Avp, data: impl AsRef<[u8]>) -> &mut Self {
-        self.group(avp, |avp| avp.0.extend_from_slice(data.as_ref()))
+        self.group(avp, |avp| avp.0.put_slice(data.as_ref()))
     }
 
     /// An Unsigned32 or an Enumerated.
     pub fn number(&mut self, avp: Avp, number: u32) -> &mut Self {
-        self.bytes(avp, number.to_be_bytes())
+        self.group(avp, |avp| avp.0.put_u32(number))
     }
 
     /// An AVP of the type Address.
@@ -107,12 +109,13 @@ impl Builder {
     pub fn group(&mut self, avp: Avp, fill: impl FnOnce(&mut Self)) -> &mut Self {
         let start = self.0.len();
         let mandatory = if avp.mandatory { FLAG_MANDATORY } else { 0 };
-        self.0.extend(avp.code.to_be_bytes());
-        if avp.vendor == 0 {
-            self.0.extend([mandatory, 0, 0, 0]);
-        } else {
-            self.0.extend([mandatory | FLAG_VENDOR, 0, 0, 0]);
-            self.0.extend(avp.vendor.to_be_bytes());
+        self.0.put_u32(avp.code);
+        self.0
+            .put_u8(mandatory | if avp.vendor == 0 { 0 } else { FLAG_VENDOR });
+        // The length, which is known after `fill`.
+        self.0.put_uint(0, 3);
+        if avp.vendor != 0 {
+            self.0.put_u32(avp.vendor);
         }
         fill(self);
         self.set_length(start, 5);
@@ -122,7 +125,7 @@ impl Builder {
 
     /// Messages and AVPs both count their own header, in three octets.
     pub(super) fn set_length(&mut self, start: usize, field: usize) {
-        let length = ((self.0.len() - start) as u32).to_be_bytes();
-        self.0[start + field..][..3].copy_from_slice(&length[1..]);
+        let length = self.0.len() - start;
+        (&mut self.0[start + field..]).put_uint(length as u64, 3);
     }
 }

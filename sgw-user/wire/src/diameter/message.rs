@@ -2,6 +2,8 @@
 
 use std::ops::Deref;
 
+use bytes::BufMut;
+
 use super::{Avp, Avps, Builder, Command, ResultCode};
 
 const VERSION: u8 = 1;
@@ -137,18 +139,19 @@ impl<'a> Deref for Message<'a> {
 
 /// Builds a message with the AVPs that `fill` writes.
 pub fn build(header: Header, fill: impl FnOnce(&mut Builder)) -> Vec<u8> {
-    let flag = |set: bool, flag: u8| u32::from(if set { flag } else { 0 }) << 24;
+    let flag = |set: bool, flag: u8| if set { flag } else { 0 };
     let flags = flag(header.is_request, FLAG_REQUEST)
         | flag(header.is_proxiable, FLAG_PROXIABLE)
         | flag(header.is_error, FLAG_ERROR);
-    let words = [
-        u32::from(VERSION) << 24,
-        flags | header.command.0,
-        header.application,
-        header.hop_by_hop,
-        header.end_to_end,
-    ];
-    let mut builder = Builder(words.map(u32::to_be_bytes).concat());
+    let mut out = vec![VERSION];
+    // The length, which is known after `fill`.
+    out.put_uint(0, 3);
+    out.put_u8(flags);
+    out.put_uint(header.command.0.into(), 3);
+    out.put_u32(header.application);
+    out.put_u32(header.hop_by_hop);
+    out.put_u32(header.end_to_end);
+    let mut builder = Builder(out);
     fill(&mut builder);
     builder.set_length(0, 1);
     builder.0

@@ -1,5 +1,7 @@
 //! Writes messages.
 
+use bytes::BufMut;
+
 use super::{Flag, Header, Ie, IeType, Ies, Indication, MessageType, Value, message::FLAG_P};
 
 /// Appends IEs to a message at the end of the caller's buffer. It sets the length when dropped.
@@ -62,7 +64,7 @@ impl<'a> Builder<'a> {
 
     /// An IE that has no typed value here.
     pub fn raw(&mut self, kind: IeType, instance: u8, value: &[u8]) -> &mut Self {
-        self.group(kind, instance, |ie| ie.out.extend_from_slice(value))
+        self.group(kind, instance, |ie| ie.out.put_slice(value))
     }
 
     /// Relays IEs as they are.
@@ -76,7 +78,7 @@ impl<'a> Builder<'a> {
     /// A grouped IE, which holds whatever `fill` writes.
     pub fn group(&mut self, kind: IeType, instance: u8, fill: impl FnOnce(&mut Self)) -> &mut Self {
         let start = self.out.len();
-        self.out.extend_from_slice(&[kind.0, 0, 0, instance]);
+        self.out.put_slice(&[kind.0, 0, 0, instance]);
         fill(self);
         self.set_length(start, 1);
         self
@@ -90,7 +92,7 @@ impl<'a> Builder<'a> {
     /// Messages and IEs both count what follows their first four octets.
     fn set_length(&mut self, start: usize, field: usize) {
         let length = u16::try_from(self.out.len() - start - 4).unwrap_or(u16::MAX);
-        self.out[start + field..][..2].copy_from_slice(&length.to_be_bytes());
+        (&mut self.out[start + field..]).put_u16(length);
     }
 }
 
@@ -112,5 +114,5 @@ pub fn piggyback(datagram: &mut Vec<u8>, initial: &[u8]) {
     if let Some(flags) = datagram.first_mut() {
         *flags |= FLAG_P;
     }
-    datagram.extend_from_slice(initial);
+    datagram.put_slice(initial);
 }

@@ -1,5 +1,7 @@
 //! The Cause IE (8.4).
 
+use bytes::BufMut;
+
 use super::{IeType, Value, codes::codes};
 
 codes! {
@@ -84,7 +86,7 @@ impl Value<'_> for Cause {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.extend([self.0, 0]);
+        out.put_slice(&[self.0, 0]);
     }
 }
 
@@ -154,9 +156,9 @@ impl Value<'_> for CauseIe {
 
     fn encode(&self, out: &mut Vec<u8>) {
         let flags = u8::from(self.remote) | u8::from(self.in_bearer_context) << 1;
-        out.extend([self.cause.0, flags]);
+        out.put_slice(&[self.cause.0, flags]);
         if let Some((kind, instance)) = self.offending {
-            out.extend([kind.0, 0, 0, instance]);
+            out.put_slice(&[kind.0, 0, 0, instance]);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{fmt, net::IpAddr, str::FromStr};
 
+use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
 use super::{IeType, Value};
@@ -156,7 +157,7 @@ impl<'a> Value<'a> for Apn<'a> {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(self.0);
+        out.put_slice(self.0);
     }
 }
 
@@ -226,7 +227,8 @@ impl<'a> Value<'a> for FqCsid<'a> {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.push(self.node_type << 4 | (self.csids.len() / 2) as u8);
-        out.extend(self.node.iter().chain(self.csids));
+        out.put_u8(self.node_type << 4 | (self.csids.len() / 2) as u8);
+        out.put_slice(self.node);
+        out.put_slice(self.csids);
     }
 }

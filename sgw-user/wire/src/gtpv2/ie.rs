@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use bytes::BufMut;
+
 use super::{Cause, CauseIe, IeType};
 
 /// How deep grouped IEs may nest. The messages of an SGW need one level.
@@ -39,9 +41,10 @@ impl<'a> Ie<'a> {
 
     /// Appends the whole IE.
     pub fn encode(self, out: &mut Vec<u8>) {
-        let [high, low] = (self.value.len() as u16).to_be_bytes();
-        out.extend([self.kind.0, high, low, self.instance]);
-        out.extend_from_slice(self.value);
+        out.put_u8(self.kind.0);
+        out.put_u16(self.value.len() as u16);
+        out.put_u8(self.instance);
+        out.put_slice(self.value);
     }
 
     /// The value, if the IE is of that type and well formed.

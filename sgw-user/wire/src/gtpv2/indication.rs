@@ -1,5 +1,7 @@
 //! The Indication IE (8.12).
 
+use bytes::BufMut;
+
 use super::{Ie, IeType, Value};
 
 const OCTETS: usize = 12;
@@ -194,6 +196,6 @@ impl Value<'_> for Indication {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(self.as_ie().value);
+        out.put_slice(self.as_ie().value);
     }
 }

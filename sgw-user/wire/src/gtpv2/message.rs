@@ -2,6 +2,7 @@
 
 use std::{fmt, ops::Deref};
 
+use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
 use super::{Cause, CauseIe, Ies, Indication, MessageType};
@@ -88,29 +89,19 @@ impl Header {
 
     /// Writes the header with a length of zero.
     pub(super) fn encode(self, out: &mut Vec<u8>) {
-        let [_, high, middle, low] = self.sequence.0.to_be_bytes();
         // Only Echo and Version Not Supported go without a TEID (5.3).
-        if self.kind <= MessageType::VERSION_NOT_SUPPORTED {
-            out.extend([VERSION << 5, self.kind.0, 0, 0, high, middle, low, 0]);
-        } else {
-            let flags = VERSION << 5 | FLAG_T | self.priority.map_or(0, |_| FLAG_MP);
-            let [a, b, c, d] = self.teid.0.to_be_bytes();
-            let priority = self.priority.unwrap_or(0) << 4;
-            out.extend([
-                flags,
-                self.kind.0,
-                0,
-                0,
-                a,
-                b,
-                c,
-                d,
-                high,
-                middle,
-                low,
-                priority,
-            ]);
+        let has_teid = self.kind > MessageType::VERSION_NOT_SUPPORTED;
+        let priority = self.priority.filter(|_| has_teid);
+        let flags = if has_teid { FLAG_T } else { 0 } | priority.map_or(0, |_| FLAG_MP);
+        out.put_u8(VERSION << 5 | flags);
+        out.put_u8(self.kind.0);
+        // The length, which the builder fills in.
+        out.put_u16(0);
+        if has_teid {
+            out.put_u32(self.teid.0);
         }
+        out.put_uint(self.sequence.0.into(), 3);
+        out.put_u8(priority.unwrap_or(0) << 4);
     }
 }
 

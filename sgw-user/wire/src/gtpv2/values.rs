@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
 use super::{IeType, InterfaceType, Value};
@@ -27,7 +28,7 @@ macro_rules! octet {
             }
 
             fn encode(&self, out: &mut Vec<u8>) {
-                out.push(self.0);
+                out.put_u8(self.0);
             }
         }
     };
@@ -217,10 +218,10 @@ impl Value<'_> for Fteid {
 
     fn encode(&self, out: &mut Vec<u8>) {
         let families = u8::from(self.v4.is_some()) << 7 | u8::from(self.v6.is_some()) << 6;
-        out.push(families | self.interface.0);
-        out.extend(self.teid.0.to_be_bytes());
-        self.v4.inspect(|v4| out.extend(v4.octets()));
-        self.v6.inspect(|v6| out.extend(v6.octets()));
+        out.put_u8(families | self.interface.0);
+        out.put_u32(self.teid.0);
+        self.v4.inspect(|v4| out.put_slice(&v4.octets()));
+        self.v6.inspect(|v6| out.put_slice(&v6.octets()));
     }
 }
 
@@ -291,9 +292,9 @@ impl Value<'_> for Paa {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.push(self.pdn_type.0);
+        out.put_u8(self.pdn_type.0);
         if self.has_v6() {
-            out.push(if self.v6.is_unspecified() { 0 } else { 64 });
+            out.put_u8(if self.v6.is_unspecified() { 0 } else { 64 });
             out.extend(self.v6.octets());
         }
         if self.has_v4() {
@@ -355,14 +356,14 @@ impl Value<'_> for BearerQos {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.extend([self.arp.0, self.qci]);
+        out.put_slice(&[self.arp.0, self.qci]);
         for rate in [
             self.mbr_uplink,
             self.mbr_downlink,
             self.gbr_uplink,
             self.gbr_downlink,
         ] {
-            out.extend_from_slice(&rate.to_be_bytes()[3..]);
+            out.put_uint(rate, 5);
         }
     }
 }
@@ -389,8 +390,8 @@ impl Value<'_> for Ambr {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.extend(self.uplink.to_be_bytes());
-        out.extend(self.downlink.to_be_bytes());
+        out.put_u32(self.uplink);
+        out.put_u32(self.downlink);
     }
 }
 
@@ -407,7 +408,7 @@ impl Value<'_> for ChargingId {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.extend(self.0.to_be_bytes());
+        out.put_u32(self.0);
     }
 }
 
@@ -423,8 +424,8 @@ impl Value<'_> for IpAddr {
 
     fn encode(&self, out: &mut Vec<u8>) {
         match self {
-            Self::V4(v4) => out.extend(v4.octets()),
-            Self::V6(v6) => out.extend(v6.octets()),
+            Self::V4(v4) => out.put_slice(&v4.octets()),
+            Self::V6(v6) => out.put_slice(&v6.octets()),
         }
     }
 }

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use bytes::BufMut;
+
 /// The container for the IPv6 address of a DNS server.
 pub const DNS_IPV6: u16 = 0x0003;
 /// The container for the IPv4 address of a DNS server.
@@ -36,9 +38,9 @@ pub fn encode<T: AsRef<[u8]>>(containers: impl IntoIterator<Item = (u16, T)>) ->
     for (id, content) in containers {
         let content = content.as_ref();
         if out.len() + 3 + content.len() <= MAX_OCTETS {
-            out.extend(id.to_be_bytes());
-            out.push(content.len() as u8);
-            out.extend(content);
+            out.put_u16(id);
+            out.put_u8(content.len() as u8);
+            out.put_slice(content);
         }
     }
     out
@@ -87,8 +89,8 @@ fn answer_ipcp(packet: &[u8], servers: &[Ipv4Addr]) -> Option<Vec<u8>> {
         .zip(asked)
         .filter(|(_, asked)| *asked)
     {
-        nak.extend([kind, 6]);
-        nak.extend(server.octets());
+        nak.put_slice(&[kind, 6]);
+        nak.put_slice(&server.octets());
     }
     nak[3] = nak.len() as u8;
     (nak.len() > 4).then_some(nak)

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use bytes::BufMut;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
@@ -42,51 +43,50 @@ pub fn encode(entries: &[Entry]) -> Vec<u8> {
     for (id, entry) in (1..).zip(entries) {
         let components = encode_components(&entry.filter);
         let direction = entry.filter.direction as u8;
-        out.extend([
+        out.put_slice(&[
             direction << 4 | id,
             entry.precedence,
             components.len() as u8,
         ]);
-        out.extend(components);
+        out.put_slice(&components);
     }
     out
 }
 
 fn encode_components(filter: &PacketFilter) -> Vec<u8> {
-    let mut out = match filter.remote {
-        Some(IpNet::V4(v4)) => [
-            &[REMOTE_IPV4][..],
-            &v4.addr().octets(),
-            &v4.netmask().octets(),
-        ]
-        .concat(),
+    let mut out = Vec::new();
+    match filter.remote {
+        Some(IpNet::V4(v4)) => {
+            out.put_u8(REMOTE_IPV4);
+            out.put_slice(&v4.addr().octets());
+            out.put_slice(&v4.netmask().octets());
+        }
         // Every release knows this form, unlike the one with a prefix length.
-        Some(IpNet::V6(v6)) => [
-            &[REMOTE_IPV6][..],
-            &v6.addr().octets(),
-            &v6.netmask().octets(),
-        ]
-        .concat(),
-        None => Vec::new(),
-    };
+        Some(IpNet::V6(v6)) => {
+            out.put_u8(REMOTE_IPV6);
+            out.put_slice(&v6.addr().octets());
+            out.put_slice(&v6.netmask().octets());
+        }
+        None => {}
+    }
     filter
         .protocol
-        .inspect(|&protocol| out.extend([PROTOCOL, protocol]));
+        .inspect(|&protocol| out.put_slice(&[PROTOCOL, protocol]));
     let sides = [
         (filter.local_ports, LOCAL_PORT, LOCAL_PORTS),
         (filter.remote_ports, REMOTE_PORT, REMOTE_PORTS),
     ];
     for (ports, single, range) in sides {
         let Some((first, last)) = ports else { continue };
-        out.push(if first == last { single } else { range });
-        out.extend(first.to_be_bytes());
+        out.put_u8(if first == last { single } else { range });
+        out.put_u16(first);
         if first != last {
-            out.extend(last.to_be_bytes());
+            out.put_u16(last);
         }
     }
     filter
         .tos
-        .inspect(|&(value, mask)| out.extend([TYPE_OF_SERVICE, value, mask]));
+        .inspect(|&(value, mask)| out.put_slice(&[TYPE_OF_SERVICE, value, mask]));
     out
 }
 

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use bytes::BufMut;
+
 use super::{Options, RevocationStatus, Status, Trigger, options::pad};
 
 const NO_NEXT_HEADER: u8 = 59;
@@ -163,48 +165,64 @@ impl Header {
     }
 
     fn encode(self) -> (u8, [u8; 6]) {
-        let fields = |first: [u8; 2], second: [u8; 2], third: [u8; 2]| {
-            [first[0], first[1], second[0], second[1], third[0], third[1]]
-        };
-        let heartbeat = |flags: u8, sequence: u32| {
-            let [a, b, c, d] = sequence.to_be_bytes();
-            (HEARTBEAT, [0, flags, a, b, c, d])
-        };
-        let revocation = |first: [u8; 2], sequence: u16, scope: Scope| {
-            let flags = [scope.encode(), 0];
-            (REVOCATION, fields(first, sequence.to_be_bytes(), flags))
-        };
-        match self {
+        let mut fields = [0; 6];
+        let mut out = &mut fields[..];
+        let kind = match self {
             Self::Update { sequence, lifetime } => {
-                let (sequence, lifetime) = (sequence.to_be_bytes(), lifetime.0.to_be_bytes());
-                (UPDATE, fields(sequence, [UPDATE_FLAGS, 0], lifetime))
+                out.put_u16(sequence);
+                out.put_slice(&[UPDATE_FLAGS, 0]);
+                out.put_u16(lifetime.0);
+                UPDATE
             }
             Self::Acknowledgement {
                 status,
                 sequence,
                 lifetime,
             } => {
-                let (sequence, lifetime) = (sequence.to_be_bytes(), lifetime.0.to_be_bytes());
-                let first = [status.0, ACKNOWLEDGEMENT_PROXY];
-                (ACKNOWLEDGEMENT, fields(first, sequence, lifetime))
+                out.put_slice(&[status.0, ACKNOWLEDGEMENT_PROXY]);
+                out.put_u16(sequence);
+                out.put_u16(lifetime.0);
+                ACKNOWLEDGEMENT
             }
-            Self::BindingError { status } => (BINDING_ERROR, [status, 0, 0, 0, 0, 0]),
-            Self::HeartbeatRequest { sequence } => heartbeat(0, sequence),
+            Self::BindingError { status } => {
+                out.put_u8(status);
+                BINDING_ERROR
+            }
+            Self::HeartbeatRequest { sequence } => {
+                out.put_u16(0);
+                out.put_u32(sequence);
+                HEARTBEAT
+            }
             Self::HeartbeatResponse {
                 sequence,
                 unsolicited,
-            } => heartbeat(1 | u8::from(unsolicited) << 1, sequence),
+            } => {
+                out.put_u16(1 | u16::from(unsolicited) << 1);
+                out.put_u32(sequence);
+                HEARTBEAT
+            }
             Self::RevocationIndication {
                 trigger,
                 sequence,
                 scope,
-            } => revocation([1, trigger.0], sequence, scope),
+            } => {
+                out.put_slice(&[1, trigger.0]);
+                out.put_u16(sequence);
+                out.put_u8(scope.encode());
+                REVOCATION
+            }
             Self::RevocationAcknowledgement {
                 status,
                 sequence,
                 scope,
-            } => revocation([2, status.0], sequence, scope),
-        }
+            } => {
+                out.put_slice(&[2, status.0]);
+                out.put_u16(sequence);
+                out.put_u8(scope.encode());
+                REVOCATION
+            }
+        };
+        (kind, fields)
     }
 
     /// Where the options start. A Binding Error has a home address before them.
@@ -256,8 +274,8 @@ impl<'a> Message<'a> {
     pub fn encode(&self) -> Vec<u8> {
         let (kind, fixed) = self.header.encode();
         let mut out = Vec::with_capacity(256);
-        out.extend([NO_NEXT_HEADER, 0, kind, 0, 0, 0]);
-        out.extend(fixed);
+        out.put_slice(&[NO_NEXT_HEADER, 0, kind, 0, 0, 0]);
+        out.put_slice(&fixed);
         out.resize(self.header.size(), 0);
         self.options.encode(&mut out);
         pad(&mut out, 8, 0);

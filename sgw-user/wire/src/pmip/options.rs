@@ -6,6 +6,8 @@ use std::{
     time::Duration,
 };
 
+use bytes::BufMut;
+
 use super::{AccessType, Error, Handoff, Vendor};
 use crate::gtpv2::{Imsi, Value};
 
@@ -176,8 +178,9 @@ impl<'a> Options<'a> {
         let mut put = |kind: u8, (step, offset): (usize, usize), head: &[u8], value: &[u8]| {
             pad(out, step, offset);
             let value = &value[..value.len().min(255 - head.len())];
-            out.extend([kind, (head.len() + value.len()) as u8]);
-            out.extend(head.iter().chain(value));
+            out.put_slice(&[kind, (head.len() + value.len()) as u8]);
+            out.put_slice(head);
+            out.put_slice(value);
         };
         let length = |unspecified: bool, bits: u8| if unspecified { 0 } else { bits };
         let anywhere = (1, 0);
@@ -237,10 +240,10 @@ impl<'a> Options<'a> {
 pub(super) fn pad(out: &mut Vec<u8>, step: usize, offset: usize) {
     match (step + offset - out.len() % step) % step {
         0 => {}
-        1 => out.push(PAD1),
+        1 => out.put_u8(PAD1),
         missing => {
-            out.extend([PADN, missing as u8 - 2]);
-            out.resize(out.len() + missing - 2, 0);
+            out.put_slice(&[PADN, missing as u8 - 2]);
+            out.put_bytes(0, missing - 2);
         }
     }
 }
