@@ -160,8 +160,8 @@ fn an_error_indication_pages_and_the_answer_may_be_already_reattached() -> Resul
 }
 
 #[test]
-fn an_error_indication_after_the_release_pages_if_asked_to() -> Result<()> {
-    let epc = Epc::start_with("--page-on-late-error-indication")?;
+fn an_error_indication_after_the_release_pages() -> Result<()> {
+    let epc = Epc::start()?;
     let session = epc.attach()?;
     epc.release(&session)?;
     epc.complain(&session)?;
@@ -172,8 +172,8 @@ fn an_error_indication_after_the_release_pages_if_asked_to() -> Result<()> {
 }
 
 #[test]
-fn an_error_indication_after_the_release_is_otherwise_dropped() -> Result<()> {
-    let epc = Epc::start()?;
+fn an_error_indication_after_the_release_is_dropped_if_that_is_turned_off() -> Result<()> {
+    let epc = Epc::start_with("--page-on-late-error-indication=false")?;
     let session = epc.attach()?;
     epc.release(&session)?;
     epc.complain(&session)?;

@@ -80,7 +80,8 @@ fn a_bearer_that_a_handover_leaves_out_is_dropped_and_the_other_flows() -> Resul
 
 #[test]
 fn an_error_indication_after_hanging_up_pages_nobody() -> Result<()> {
-    let sent = judged("", |lab| {
+    // However slow the machine, the deletion must not count as stalled.
+    let sent = judged("--t3 30s", |lab| {
         let (mut ue, voice) = in_a_call(lab)?;
         let deletion = lab.pgw.delete_bearer(&ue.pdns[0], voice)?;
         let request = ue.context.expect(MessageType::DELETE_BEARER_REQUEST)?;

@@ -37,6 +37,12 @@ pub fn received(sgw: &mut Controller, local: Teid, remote: Endpoint) {
     };
     let scope = failure::of_error_indication(&sgw.transactions, ue, pdn, bearer, from);
     if scope == Scope::Nothing {
+        if from == Side::Access && bearer.ebi != Bearer::UNNAMED {
+            let (now, limit) = (sgw.clock.now, 2 * sgw.config.t3);
+            sgw.with_ue(id, |_, ue| {
+                paging::await_deletion(ue, local, now, now + limit)
+            });
+        }
         return;
     }
     let failed = pdn.teid;
@@ -67,7 +73,7 @@ pub fn late(sgw: &mut Controller, downlink: Teid, remote: Endpoint) {
             failure::of_error_indication(&sgw.transactions, ue, pdn, bearer, Side::Access)
                 != Scope::Nothing
         });
-        if matters && ue.paging.is_none() {
+        if matters && !ue.paging.as_ref().is_some_and(|paging| paging.has_begun()) {
             sgw.statistics.counters.error_indications += 1;
             sgw.warn("late Error Indication", remote.address);
             paging::packet_lost(ue, downlink, sgw.clock.now);

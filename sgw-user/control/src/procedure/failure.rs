@@ -4,7 +4,7 @@
 //!
 //! | Event | Scope |
 //! |---|---|
-//! | Error Indication for a bearer that is being created or deleted | nothing |
+//! | Error Indication for a bearer that is being created or deleted | nothing, unless the deletion stalls |
 //! | Error Indication for a dedicated bearer | the bearer |
 //! | Error Indication for a default bearer, from a PGW or an SGSN | the PDN connection |
 //! | Error Indication for a default bearer, from an eNodeB, RNC or MME | the UE |

@@ -66,6 +66,11 @@ pub struct Paging {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum State {
+    /// The bearer with this downlink TEID drew an Error Indication while it was being deleted.
+    /// There is a reason to page only if the deletion does not end.
+    AwaitingDeletion {
+        downlink: Teid,
+    },
     /// The first notification is held back. `lost` is the downlink TEID of a bearer whose packet
     /// drew an Error Indication after the release.
     Delayed {
@@ -95,6 +100,11 @@ impl Paging {
             asked: [false; 2],
             open: SmallVec::new(),
         })
+    }
+
+    /// Whether there is a reason to page.
+    pub fn has_begun(&self) -> bool {
+        !matches!(self.state, State::AwaitingDeletion { .. })
     }
 
     fn retry(&mut self, now: Time) {
@@ -188,7 +198,7 @@ pub fn page(sgw: &mut Controller, ue: &mut Ue) {
     let Some(notification) = Notification::of_downlink(ue) else {
         return;
     };
-    if let Some(paging) = &ue.paging {
+    if let Some(paging) = ue.paging.as_ref().filter(|paging| paging.has_begun()) {
         if paging.is_outranked_by(notification.arp) {
             notify(sgw, ue, notification);
         }
@@ -220,13 +230,22 @@ fn is_throttled(sgw: &mut Controller, ue: &Ue, notification: &Notification) -> b
     node.is_some_and(|node| sgw.throttle(node.address, None, priority).is_err())
 }
 
-/// Asks the MME to set up a bearer's tunnel again, unless this round of paging has asked already.
+/// Asks the MME to set up a bearer's tunnel again, unless the MME is at work on such a request.
 pub fn access_lost(sgw: &mut Controller, ue: &mut Ue, downlink: Teid, cause: Cause) {
-    let is_known = (ue.paging.as_ref())
-        .is_some_and(|paging| paging.cause == Some(cause) && paging.asked != [false; 2]);
+    let is_known = ue.paging.as_ref().is_some_and(|paging| {
+        let is_at_work = !paging.open.is_empty() || paging.state == State::Retrying;
+        paging.cause == Some(cause) && paging.asked != [false; 2] && is_at_work
+    });
     if let Some(notification) = Notification::of_loss(ue, downlink, cause).filter(|_| !is_known) {
         notify(sgw, ue, notification);
     }
+}
+
+/// Notes an Error Indication for a bearer that is being deleted, and heeds it if the bearer still
+/// exists at `until`. An eNodeB that has lost the whole UE never confirms the deletion.
+pub fn await_deletion(ue: &mut Ue, downlink: Teid, now: Time, until: Time) {
+    let state = State::AwaitingDeletion { downlink };
+    (ue.paging).get_or_insert_with(|| Paging::new(state, now, until));
 }
 
 /// Pages for a packet that reached the eNodeB after the release.
@@ -419,6 +438,7 @@ pub fn expire(sgw: &mut Controller, ue: &mut Ue) {
         return;
     };
     let lost = match paging.state {
+        State::AwaitingDeletion { downlink } => return deletion_stalled(sgw, ue, downlink),
         State::Delayed { lost } => lost,
         State::Retrying if now < paging.timeout => None,
         _ => return give_up(sgw, ue),
@@ -427,6 +447,17 @@ pub fn expire(sgw: &mut Controller, ue: &mut Ue) {
     match Notification::of_downlink(ue).or_else(of_loss) {
         Some(notification) => notify(sgw, ue, notification),
         None => ue.paging = None,
+    }
+}
+
+fn deletion_stalled(sgw: &mut Controller, ue: &mut Ue, downlink: Teid) {
+    ue.paging = None;
+    let mut bearers = ue.live_pdns_mut().flat_map(|pdn| &mut pdn.bearers);
+    let lost = bearers.find(|bearer| bearer.downlink == downlink && bearer.access.node().is_some());
+    drop(bearers);
+    if let Some(bearer) = lost {
+        bearer.set_access(Access::Idle);
+        access_lost(sgw, ue, downlink, Cause::ERROR_INDICATION_RECEIVED);
     }
 }
 

@@ -240,7 +240,7 @@ fn state(ue: &Ue, pdn: &Pdn) -> SessionState {
         {
             SessionState::Connected
         }
-        _ if ue.paging.is_some() => SessionState::Paging,
+        _ if ue.paging.as_ref().is_some_and(|paging| paging.has_begun()) => SessionState::Paging,
         PdnState::Active => SessionState::Idle,
     }
 }

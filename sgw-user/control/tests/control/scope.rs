@@ -197,10 +197,34 @@ fn an_error_indication_for_a_bearer_that_is_being_deleted_changes_nothing() {
 }
 
 #[test]
+fn an_error_indication_during_a_deletion_counts_only_if_the_deletion_stalls() {
+    for stalls in [false, true] {
+        let (mut rig, pdn, _) = in_a_call();
+        rig.send(PGW, Type::DELETE_BEARER_REQUEST, pdn.s5, |out| {
+            messages::delete_bearers(out, Ebi(5), &[Ebi(6)])
+        });
+        rig.disown(pdn, 6, ENB);
+        assert_eq!(rig.session(pdn).state, SessionState::Connected);
+        rig.wait(T3);
+        if !stalls {
+            rig.accept(MME, Type::DELETE_BEARER_REQUEST);
+        }
+        rig.wait(T3);
+        let is_notification = |packet: &&Packet| packet.header().kind == NOTIFICATION;
+        let notified = rig.sent.iter().find(is_notification);
+        assert_eq!(
+            notified.map(|notification| (notification.cause(), notification.get(0))),
+            stalls.then_some((Cause::ERROR_INDICATION_RECEIVED, Some(Ebi(6))))
+        );
+        assert_eq!(rig.downlink(pdn, 5), to_access(pdn.end(ENB, 5)));
+    }
+}
+
+#[test]
 fn an_error_indication_for_a_dedicated_bearer_idles_that_bearer_alone() {
     let (mut rig, first, second) = in_a_call();
     rig.disown(first, 6, ENB);
-    let notification = rig.accept(MME, NOTIFICATION);
+    let notification = rig.expect(MME, NOTIFICATION);
     assert_eq!(
         (notification.cause(), notification.get(0)),
         (Cause::ERROR_INDICATION_RECEIVED, Some(Ebi(6)))
