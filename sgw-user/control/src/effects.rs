@@ -26,6 +26,17 @@ pub struct Effects {
 }
 
 impl Effects {
+    /// Whether there is nothing to do.
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty()
+            && self.changes.is_empty()
+            && self.datagrams.is_empty()
+            && self.anchor.is_empty()
+            && self.log.is_empty()
+            && self.traced.is_empty()
+            && !self.traced_tunnels_changed
+    }
+
     pub fn clear(&mut self) {
         self.records.clear();
         self.changes.clear();

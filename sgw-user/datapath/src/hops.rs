@@ -2,6 +2,7 @@
 //! IPsec policies change.
 
 use std::{
+    net::Ipv4Addr,
     sync::Arc,
     thread,
     time::{Duration, Instant},
@@ -42,7 +43,16 @@ pub fn resolve(shared: &Shared, resolver: &mut Resolver, index: u16, if_new: boo
     let network = shared.network();
     let mut resolution = source.map_or(Resolution::UNKNOWN, |source| {
         let vrf = lock(&shared.sockets.vrfs).of(source);
-        resolver.resolve(&network, source, vrf, address)
+        let resolution = resolver.resolve(&network, source, vrf, address);
+        // The kernel routes nothing from an IPv4 address that the partner's host has.
+        if shared.settings.lease.is_none() || resolution.device.is_some() || source.is_ipv6() {
+            return resolution;
+        }
+        let mut early = resolver.resolve(&network, Ipv4Addr::UNSPECIFIED.into(), vrf, address);
+        if network.has_ipsec(source, address) {
+            early.exit = Err(SlowReason::Ipsec);
+        }
+        early
     });
     let hop = resolution.exit.clone().and_then(|exit| {
         lock(&shared.egress).hop(&network, &exit, resolution.mac.unwrap_or_default())

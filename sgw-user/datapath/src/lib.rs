@@ -14,6 +14,7 @@ mod hops;
 mod identity;
 mod inspector;
 mod interfaces;
+mod lease;
 mod maps;
 mod marker;
 pub mod mmsg;
@@ -27,6 +28,7 @@ mod ports;
 mod priority;
 mod refusals;
 mod report;
+mod restart;
 mod settings;
 mod slow;
 mod start;
@@ -51,6 +53,7 @@ use anyhow::Result;
 pub use detach::detach;
 pub use doctor::{Remedy, diagnose, diagnose_udp_ports};
 pub use inspector::Inspector;
+pub use lease::Lease;
 pub use net::join_vrf;
 use nix::{
     poll::{PollFd, PollFlags, ppoll},
@@ -61,6 +64,7 @@ pub use settings::*;
 pub use sgw_common::{DropReason, SlowReason};
 use sgw_tunnel::{Change, Event};
 use sgw_wire::Teid;
+pub use slow::HeldPackets;
 #[doc(hidden)]
 pub use slow::fuzz;
 
@@ -70,6 +74,7 @@ pub struct Datapath {
     tunnels: tunnels::Tunnels,
     threads: Threads,
     _tracepoints: refusals::Tracepoints,
+    handover: maps::Mapped<lease::Handover>,
 }
 
 impl Datapath {
@@ -94,6 +99,24 @@ impl Datapath {
             .drain(..)
             .for_each(|change| self.tunnels.apply(change));
         self.tunnels.flush();
+    }
+
+    /// Leaves the kernel forwarding, and keeps the slow path's packets for the next start.
+    pub fn stop(self) {
+        let shared = Arc::clone(&self.threads.shared);
+        restart::begin_parking(&self.handover[0]);
+        drop(self);
+        restart::save_buffers(&shared);
+    }
+
+    /// Empties the buffers, for another gateway to [`Self::relay_held_packets`].
+    pub fn take_held_packets(&mut self) -> Vec<HeldPackets> {
+        lock(&self.threads.shared.slow.buffers).take_all()
+    }
+
+    /// Handles the packets as if they had just arrived.
+    pub fn relay_held_packets(&mut self, packets: HeldPackets) {
+        (self.threads.shared.slow).post([slow::Command::Relay(packets)]);
     }
 
     /// Takes everything out of the kernel.
@@ -157,6 +180,11 @@ struct Shared {
 impl Shared {
     fn network(&self) -> Arc<net::Network> {
         Arc::clone(&lock(&self.network))
+    }
+
+    /// False for the standby of a pair.
+    fn may_forward(&self) -> bool {
+        (self.settings.lease.as_ref()).is_none_or(|lease| lease.is_valid())
     }
 
     fn used_slots(&self) -> &[sgw_common::Slot] {

@@ -57,7 +57,7 @@ pub fn supervise(shared: &Shared, error_indications: &Receiver<Endpoint>) {
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }
-        if Instant::now() >= next_tick {
+        if Instant::now() >= next_tick && shared.may_forward() {
             next_tick = Instant::now() + TICK;
             send_echoes(shared, &mut sequence);
             nat::search_ports(shared);

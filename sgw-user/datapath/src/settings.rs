@@ -2,15 +2,19 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fmt,
+    fmt, io,
     net::IpAddr,
     path::PathBuf,
+    sync::Arc,
     time::Duration,
 };
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use sgw_tunnel::{Addresses, Side};
+use socket2::Socket;
+
+use crate::Lease;
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -49,6 +53,8 @@ pub struct Settings {
     pub breakout: Option<Breakout>,
     /// Log each of the XDP program's decisions.
     pub log_packets: bool,
+    /// For a gateway of a pair, whose addresses come and go: it forwards only while this is valid.
+    pub lease: Option<Arc<Lease>>,
 }
 
 impl Settings {
@@ -75,6 +81,16 @@ impl Settings {
             gre: false,
             breakout: None,
             log_packets: false,
+            lease: None,
+        }
+    }
+
+    /// With a lease, lets a socket bind to `address` and send from it, whichever host has it.
+    pub fn allow_moving(&self, socket: &Socket, address: IpAddr) -> io::Result<()> {
+        match address {
+            _ if self.lease.is_none() => Ok(()),
+            IpAddr::V4(_) => socket.set_ip_transparent_v4(true),
+            IpAddr::V6(_) => socket.set_freebind_v6(true),
         }
     }
 

@@ -32,7 +32,7 @@ use crate::{
     peers::Peers,
     ports::{Egress, PortMaps, StandbyPorts},
     refusals::Tracepoints,
-    slow,
+    restart, slow,
     slow::{SlowPath, Sockets},
     takeover::Takeover,
     tunnels::Tunnels,
@@ -83,7 +83,16 @@ pub fn start(
     monitor.refresh()?;
 
     let mut tunnels = Tunnels::new(&shared)?;
-    let takeover = Takeover::restore(plan.previous(), &mut tunnels, state);
+    let handover = object.array("SGW_HANDOVER").ok();
+    let entry = || handover.as_ref().map_or(Mapped::anonymous(1), Mapped::new);
+    if let Some(lease) = &shared.settings.lease {
+        lease.mirror_in(entry()?);
+    }
+    let handover = entry()?;
+    // The End Markers that a standby's old programs have pending are its partner's business now.
+    let previous = plan.previous().filter(|_| shared.may_forward());
+    let takeover = Takeover::restore(previous, &mut tunnels, state);
+    restart::resume(&shared, previous);
     let mut threads = spawn_threads(&shared, &mut object, &tunnels.markers)?;
     let given_up = write_identity(&shared, &owner);
 
@@ -127,16 +136,21 @@ pub fn start(
         tunnels,
         threads,
         _tracepoints: tracepoints,
+        handover,
     })
 }
 
 fn load(settings: &Settings, plan: &Plan, device: Option<&Device>) -> Result<(Object, Programs)> {
     let kernel_index = device.map_or(0, |device| device.kernel_side.index);
     let mut object = Object::load(settings, kernel_index, plan.has_members)?;
+    let (ports, pool) = match settings.lease {
+        Some(_) => ("sgw_leased", "sgw_pool_leased"),
+        None => ("sgw", "sgw_pool"),
+    };
     let programs = Programs {
-        ports: object.program("sgw")?,
+        ports: object.program(ports)?,
         marker: object.program("sgw_marker")?,
-        pool: device.map(|_| object.program("sgw_pool")).transpose()?,
+        pool: device.map(|_| object.program(pool)).transpose()?,
     };
     Ok((object, programs))
 }

@@ -14,6 +14,7 @@ mod run;
 mod sessions;
 mod stats;
 mod status;
+mod switchover;
 mod top;
 mod trace;
 mod tunnel;
@@ -56,6 +57,9 @@ enum Command {
     Tunnel(tunnel::Args),
     /// Refuse new sessions, while the present ones go on
     Drain(drain::Args),
+    /// Swap the roles of the active gateway and its standby, losing no packet
+    #[command(hide = true)]
+    Switchover(switchover::Args),
     /// Stop forwarding: end the gateway and remove what it put in the kernel
     Detach(detach::Args),
     /// Check kernel, privileges, interfaces and routes, and say what to fix
@@ -83,6 +87,7 @@ pub fn main() -> ExitCode {
         Command::Trace(args) => trace::run(args),
         Command::Tunnel(args) => tunnel::run(args),
         Command::Drain(args) => drain::run(args),
+        Command::Switchover(args) => switchover::run(args),
         Command::Detach(args) => detach::run(args),
         Command::Doctor(args) => doctor::run(args),
         Command::CheckConfig(args) => check_config::run(args),

@@ -8,7 +8,10 @@ use std::{
 use anyhow::Result;
 
 use super::output::{field, joined, print, print_json};
-use crate::daemon::admin::{Request, Status};
+use crate::daemon::{
+    admin::{Request, Status},
+    replication::Report,
+};
 
 pub(super) type Args = super::common::View;
 
@@ -20,9 +23,24 @@ pub(super) fn run(args: Args) -> Result<()> {
     print(|out| Ok(describe(out, &status)?))
 }
 
+fn describe_pair(out: &mut dyn Write, now: &Report) -> io::Result<()> {
+    let details = &now.replication;
+    field(out, "role", now.role.name())?;
+    let sync = if details.in_sync { ", in sync" } else { "" };
+    let partner = now.partner.as_deref().unwrap_or("none");
+    field(out, "partner", format!("{partner}{sync}"))?;
+    let lag = now.lag_seconds.map(|lag| format!("{:.0} ms", lag * 1e3));
+    field(out, "lag", lag.as_deref().unwrap_or("-"))?;
+    let (name, store, epoch) = (&details.name, &details.store, details.epoch);
+    field(out, "pair", format!("{name} at {store}, epoch {epoch}"))?;
+    let mut alarms = details.alarms.iter();
+    alarms.try_for_each(|alarm| field(out, "ALARM", alarm))
+}
+
 fn describe(out: &mut dyn Write, now: &Status) -> io::Result<()> {
     let uptime = humantime::format_duration(Duration::from_secs(now.uptime_seconds));
     field(out, "state", &now.state)?;
+    now.pair.iter().try_for_each(|it| describe_pair(out, it))?;
     let process = format!("sgw {}, pid {}, up {uptime}", now.version, now.pid);
     field(out, "process", process)?;
     field(out, "restart counter", now.restart_counter)?;
@@ -43,6 +61,7 @@ fn describe(out: &mut dyn Write, now: &Status) -> io::Result<()> {
     field(out, "bearers", bearers)?;
     field(out, "tunnels", now.tunnels)?;
     let stored = match now.store.healthy {
+        true if now.pair.is_some() && now.store.bytes == 0 => "in the pair's store".into(),
         true => format!("{} bytes", now.store.bytes),
         false => "NOT WRITTEN (is the disk full?): a restart would lose the sessions".into(),
     };

@@ -1,6 +1,6 @@
 //! What the signalling thread owns, and the order in which it carries out the controller's effects.
 
-use std::{os::unix::net::UnixStream, time::Instant};
+use std::{mem, os::unix::net::UnixStream, time::Instant};
 
 use anyhow::Result;
 use sgw_control::{Controller, Effects};
@@ -11,6 +11,7 @@ use super::{
     admin,
     embedded::EmbeddedSockets,
     logging,
+    replication::{Continuation, Intake, Replication},
     sockets::{Inbox, Sockets},
     store::{Store, StoreReport},
     trace::Tracer,
@@ -27,7 +28,8 @@ pub(super) struct Gateway {
     pub tracer: Tracer,
     /// An `sgw detach` that waits for its answer. It ends the gateway.
     pub detach_for: Option<UnixStream>,
-    embedded: EmbeddedSockets,
+    pub embedded: EmbeddedSockets,
+    pub replication: Option<Replication>,
     effects: Effects,
 }
 
@@ -37,8 +39,14 @@ impl Gateway {
         mut datapath: Datapath,
         store: Store,
         sockets: Sockets,
-        embedded: EmbeddedSockets,
+        mut embedded: EmbeddedSockets,
+        replication: Option<Replication>,
     ) -> Self {
+        embedded.set_active(
+            replication
+                .as_ref()
+                .is_none_or(|it| it.intake() != Intake::Discard),
+        );
         let tracer = Tracer::default();
         let frames = tracer.clone();
         datapath.on_traced(move |teid, frame| frames.user_packet(teid, &frame));
@@ -50,11 +58,28 @@ impl Gateway {
             tracer,
             detach_for: None,
             embedded,
+            replication,
             effects: Effects::default(),
         }
     }
 
+    pub fn intake(&self) -> Intake {
+        (self.replication.as_ref()).map_or(Intake::Serve, Replication::intake)
+    }
+
+    pub fn restart_counter(&self) -> u8 {
+        match &self.replication {
+            Some(replication) => replication.pair.restart_counter(),
+            None => self.store.restart_counter(),
+        }
+    }
+
     pub fn receive(&mut self, now: Instant, inbox: &Inbox) {
+        if let Some(standby) =
+            (self.replication.as_mut()).filter(|it| it.intake() == Intake::Discard)
+        {
+            return inbox.iter().for_each(|datagram| standby.pass_on(datagram));
+        }
         self.controller.set_backlog(inbox.backlog());
         self.controller.prefetch(inbox.iter());
         for datagram in inbox.iter() {
@@ -66,11 +91,29 @@ impl Gateway {
     /// Carries out the effects of the inputs so far. Nothing is acknowledged before it is stored
     /// and in force, so a crash at any point loses only what a peer will send again.
     pub fn commit(&mut self) {
-        let effects = &mut self.effects;
-        self.controller.take_effects(effects);
+        if self.replication.is_some() {
+            return self.commit_replicated(None);
+        }
+        let mut effects = mem::take(&mut self.effects);
+        self.controller.take_effects(&mut effects);
         if !effects.records.is_empty() {
             self.store.commit(effects.records.iter());
         }
+        self.carry_out(&mut effects);
+        self.effects = effects;
+    }
+
+    /// Commits, and runs `then` once the effects have taken place.
+    pub fn commit_then(&mut self, then: Continuation) {
+        if self.replication.is_some() {
+            return self.commit_replicated(Some(then));
+        }
+        self.commit();
+        then();
+    }
+
+    /// All of a commit that follows the storing of the records.
+    pub fn carry_out(&mut self, effects: &mut Effects) {
         // First, so that a trace shows a request ahead of the End Marker that it brings.
         for datagram in &effects.traced {
             self.tracer.signalling(datagram);
@@ -92,8 +135,15 @@ impl Gateway {
         effects.log.iter().for_each(logging::procedure);
     }
 
-    /// Does a slice of the store's compaction, if one is due. Every effect must be committed.
+    /// Does a slice of a snapshot or of the journal's compaction, if one is due. Every effect must
+    /// be committed.
     pub fn compact_store(&mut self, now: Instant) {
+        if !self.snapshot_for_store() {
+            self.copy_to_journal(now);
+        }
+    }
+
+    fn copy_to_journal(&mut self, now: Instant) {
         if let Some(cursor) = self.store.wants_copy(now) {
             let next = self.controller.export(cursor, COPY_SLICE);
             self.controller.take_effects(&mut self.effects);
@@ -107,7 +157,16 @@ impl Gateway {
 
     /// When something is next due without any input.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let deadlines = [self.controller.deadline(), self.store.deadline(now)];
+        let timers = self.controller.deadline();
+        let mut deadlines = [timers, self.store.deadline(now)];
+        if let Some(replication) = &self.replication {
+            deadlines[0] = timers.filter(|_| replication.intake() == Intake::Serve);
+            if replication.has_slice_due() {
+                deadlines[1] = Some(now);
+            } else if replication.is_in_snapshot() {
+                deadlines[1] = None;
+            }
+        }
         deadlines.into_iter().flatten().min()
     }
 
@@ -117,7 +176,11 @@ impl Gateway {
             error!("the sessions may not survive this stop: {error}");
         }
         if !detach && self.detach_for.is_none() {
-            info!("stopped; the kernel goes on forwarding until `sgw detach`");
+            match self.replication {
+                Some(_) => info!("stopped; the kernel forwards for as long as the lease lasts"),
+                None => info!("stopped; the kernel goes on forwarding until `sgw detach`"),
+            }
+            self.datapath.stop();
             return Ok(());
         }
         let attachment = self.datapath.inspector().attachment();
@@ -134,7 +197,7 @@ impl Gateway {
         let goes_on = |report: StoreReport| !report.healthy && report.write_errors == errors;
         while goes_on(self.store.report()) {
             let now = Instant::now();
-            self.compact_store(self.store.deadline(now).unwrap_or(now));
+            self.copy_to_journal(self.store.deadline(now).unwrap_or(now));
         }
     }
 }

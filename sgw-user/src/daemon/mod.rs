@@ -7,6 +7,7 @@ mod gateway;
 mod logging;
 mod metrics;
 pub mod parsers;
+pub(crate) mod replication;
 mod signalling;
 mod sockets;
 mod state_dir;
@@ -40,7 +41,10 @@ use self::{
 };
 
 /// Serves until a signal or `sgw detach` ends it.
-pub(crate) fn run(config: Config) -> Result<()> {
+pub(crate) fn run(mut config: Config) -> Result<()> {
+    if config.replication.is_some() {
+        replication::prepare(&mut config.datapath)?;
+    }
     let log = Log::start(config.log)?;
     supervision::exit_on_panic(Arc::clone(&log));
     // A write beyond RLIMIT_FSIZE then fails as on a full disk, and does not end the process.
@@ -58,23 +62,32 @@ async fn serve(config: Arc<Config>, log: &Arc<Log>) -> Result<()> {
     dir.lock()?;
     let s11 = config.control.s11.iter().map(|address| ("s11", address));
     let s5c = config.control.s5c.iter().map(|address| ("s5c", address));
-    let interfaces = &config.datapath.interfaces;
-    let sockets = Sockets::bind(s11.chain(s5c), interfaces)?;
-    let embedded = EmbeddedSockets::open(&config.control, interfaces, &inputs.embedded_sender)?;
+    let settings = config.datapath.clone();
+    let sockets = Sockets::bind(s11.chain(s5c), &settings)?;
+    let embedded = EmbeddedSockets::open(&config.control, &settings, &inputs.embedded_sender)?;
     let metrics = config.metrics.map(metrics::Server::bind).transpose()?;
     let admin = admin::Server::bind(&dir)?;
-    let (store, mut controller) = restore(&config)?;
-    let settings = config.datapath.clone();
-    let datapath = Datapath::start(settings, events, &mut controller.initial_changes())?;
+    let (store, mut controller, mut replication) = match &config.replication {
+        Some(pair) => replication::start(&config, pair, || restore(&config))
+            .map(|(store, controller, replication)| (store, controller, Some(replication)))?,
+        None => restore(&config).map(|(store, controller)| (store, controller, None))?,
+    };
+    let note = |change: &_| replication.iter_mut().for_each(|it| it.note(change));
+    let datapath = Datapath::start(
+        settings,
+        events,
+        &mut controller.initial_changes().inspect(note),
+    )?;
     for (address, socket) in sockets.all().chain(embedded.all()) {
         if let Err(error) = datapath.follow_vrf(address, &socket) {
             warn!("{error:#}");
         }
     }
 
-    let handle = Handle::new(commands, datapath.inspector(), config.clone());
+    let mut handle = Handle::new(commands, datapath.inspector(), config.clone());
+    handle.pair = replication.as_ref().map(|it| Arc::clone(&it.pair));
     log_attachment(&handle.inspector.attachment());
-    let mut gateway = Gateway::new(controller, datapath, store, sockets, embedded);
+    let mut gateway = Gateway::new(controller, datapath, store, sockets, embedded, replication);
     if let Some(metrics) = metrics {
         metrics.start(handle.clone())?;
     }
@@ -84,7 +97,7 @@ async fn serve(config: Arc<Config>, log: &Arc<Log>) -> Result<()> {
     gateway.commit();
     info!(
         sessions = gateway.controller.counters().sessions,
-        restart_counter = gateway.store.restart_counter(),
+        restart_counter = gateway.restart_counter(),
         "sgw {} is ready",
         env!("CARGO_PKG_VERSION")
     );

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use sgw_control::embedded;
+use sgw_control::{Controller, embedded};
 use sgw_datapath::{
     Inspector,
     watchdog::{self, BEAT_INTERVAL, Watched},
@@ -21,7 +21,12 @@ use tokio::{
 };
 use tracing::warn;
 
-use super::{config::Config, gateway::Gateway, sockets::Inbox};
+use super::{
+    config::Config,
+    gateway::Gateway,
+    replication::{Intake, Pair, Replication},
+    sockets::Inbox,
+};
 
 /// The name by which `/health` and the log know the main thread, which runs this loop.
 const THREAD: &str = "sgw-signalling";
@@ -43,6 +48,7 @@ pub(super) struct Handle {
     pub inspector: Inspector,
     pub config: Arc<Config>,
     pub started: Instant,
+    pub pair: Option<Arc<Pair>>,
 }
 
 impl Handle {
@@ -52,11 +58,12 @@ impl Handle {
             inspector,
             config,
             started: Instant::now(),
+            pair: None,
         }
     }
 
-    /// Runs `command` between two batches of signalling, so it must be short. Its effects have taken
-    /// place when this returns.
+    /// Runs `command` between two batches of signalling, so it must be short. It must change nothing
+    /// that is stored.
     pub fn call<T: Send + 'static>(
         &self,
         command: impl FnOnce(&mut Gateway) -> T + Send + 'static,
@@ -69,6 +76,33 @@ impl Handle {
         }));
         let value = answered.recv_timeout(COMMAND_TIMEOUT).ok();
         value.context("the gateway is stopping, or its signalling is stuck")
+    }
+
+    /// [`Self::call`] for a command that changes what is stored, which only an active gateway may.
+    /// Its effects have taken place when this returns.
+    pub fn change<T: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut Controller) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (answer, answered) = sync::mpsc::sync_channel(1);
+        let _ = self.commands.try_send(Box::new(move |gateway| {
+            if !gateway
+                .replication
+                .as_ref()
+                .is_none_or(Replication::is_serving)
+            {
+                let _ = answer.send(None);
+                return;
+            }
+            let value = command(&mut gateway.controller);
+            gateway.commit_then(Box::new(move || drop(answer.send(Some(value)))));
+        }));
+        let value = answered.recv_timeout(COMMAND_TIMEOUT).ok();
+        value
+            .context("the gateway is stopping, has lost its role, or its signalling is stuck")?
+            .context(
+                "this gateway is not the active one of its pair; `sgw status` names its partner",
+            )
     }
 }
 
@@ -126,31 +160,38 @@ impl Inputs {
         let mut timer_set_for = None;
         let mut work_is_due = true;
         let (_watched, mut next_beat) = (Watched::this_thread(THREAD), Instant::now());
-        while gateway.detach_for.is_none() {
+        let mut is_stopping = false;
+        while !((is_stopping || gateway.detach_for.is_some()) && gateway.may_stop()) {
             let mut more_is_waiting = false;
+            let intake = gateway.intake();
+            let (reads, serves) = (intake != Intake::Wait, intake == Intake::Serve);
             tokio::select! {
-                () = gateway.sockets.receive(&mut inbox) => {
+                () = gateway.sockets.receive(&mut inbox), if reads => {
                     gateway.receive(Instant::now(), &inbox);
                     more_is_waiting = inbox.is_full();
                 }
-                1.. = self.events.recv_many(&mut events, EVENT_BATCH) => {
+                1.. = self.events.recv_many(&mut events, EVENT_BATCH), if reads => {
                     let now = Instant::now();
-                    events.drain(..).for_each(|event| gateway.controller.event(now, event));
+                    for event in events.drain(..).filter(|_| serves) {
+                        gateway.controller.event(now, event);
+                    }
                 }
-                1.. = self.embedded_inputs.recv_many(&mut embedded_inputs, EVENT_BATCH) => {
+                1.. = self.embedded_inputs.recv_many(&mut embedded_inputs, EVENT_BATCH), if reads => {
                     let now = Instant::now();
-                    for input in embedded_inputs.drain(..) {
+                    for input in embedded_inputs.drain(..).filter(|_| serves) {
                         gateway.controller.with_embedded(now, |to, link| to.input(now, &input, link));
                     }
                 }
+                notice = Replication::next(&mut gateway.replication) => gateway.heed(notice),
                 Some(command) = self.commands.recv() => command(gateway),
                 () = &mut timer, if timer_set_for.is_some() => timer_set_for = None,
                 () = async {}, if work_is_due => {}
-                _ = self.terminate.recv() => return,
-                _ = self.interrupt.recv() => return,
+                _ = self.terminate.recv() => is_stopping = true,
+                _ = self.interrupt.recv() => is_stopping = true,
             }
             let now = Instant::now();
-            if gateway.controller.deadline().is_some_and(|due| due <= now) {
+            let is_due = gateway.controller.deadline().is_some_and(|due| due <= now);
+            if is_due && gateway.intake() == Intake::Serve {
                 gateway.controller.tick(now);
             }
             gateway.commit();

@@ -11,7 +11,10 @@ use std::{
 use anyhow::{Result, anyhow};
 use nix::sys::socket::{setsockopt, sockopt};
 use sgw_control::Datagram;
-use sgw_datapath::mmsg::{self, Ancillary, BATCH, Outgoing};
+use sgw_datapath::{
+    Settings,
+    mmsg::{self, Ancillary, BATCH, Outgoing},
+};
 use sgw_wire::gtpv2::PORT;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{Interest, unix::AsyncFd};
@@ -30,17 +33,16 @@ pub(super) struct Sockets {
 }
 
 impl Sockets {
-    /// Binds each address once. `flag` names the setting that it came from, and `interfaces` decide
-    /// between VRFs that have the same address.
+    /// Binds each address once. `flag` names the setting that it came from.
     pub fn bind(
         addresses: impl Iterator<Item = (&'static str, IpAddr)>,
-        interfaces: &[String],
+        settings: &Settings,
     ) -> Result<Self> {
         let mut bound = Vec::new();
         for (flag, address) in addresses {
             if bound.iter().all(|(other, _)| *other != address) {
                 let socket =
-                    open(address, interfaces).map_err(|error| explain(flag, address, &error))?;
+                    open(address, settings).map_err(|error| explain(flag, address, &error))?;
                 // Only for reading: a socket watched for writing wakes its task after each send.
                 // SAFETY: the socket owns its descriptor, and is only ever borrowed from here.
                 let socket = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) };
@@ -113,10 +115,11 @@ impl Sockets {
     }
 }
 
-fn open(address: IpAddr, interfaces: &[String]) -> io::Result<Socket> {
+fn open(address: IpAddr, settings: &Settings) -> io::Result<Socket> {
     let address = SocketAddr::new(address, PORT);
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
+    settings.allow_moving(&socket, address.ip())?;
     // Exceeding net.core.rmem_max needs CAP_NET_ADMIN, which a container may lack.
     setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)
         .or_else(|_| socket.set_recv_buffer_size(SOCKET_BUFFER))?;
@@ -129,7 +132,7 @@ fn open(address: IpAddr, interfaces: &[String]) -> io::Result<Socket> {
         kind => kind == ErrorKind::AddrInUse,
     };
     retry(TAKEOVER_TIMEOUT, is_transient, || {
-        sgw_datapath::join_vrf(&socket, address.ip(), interfaces)?;
+        sgw_datapath::join_vrf(&socket, address.ip(), &settings.interfaces)?;
         socket.bind(&address.into())
     })?;
     Ok(socket)

@@ -14,6 +14,7 @@
 mod codec;
 mod define;
 mod export;
+mod follow;
 mod layout;
 mod migration;
 mod record;

@@ -6,6 +6,7 @@ use std::{
 };
 
 use hashbrown::{HashMap, HashSet};
+use serde::{Deserialize, Serialize};
 use sgw_common::DropReason;
 use sgw_wire::{Teid, gtpu};
 
@@ -28,6 +29,15 @@ pub enum Cause {
 
 /// A GTP-U message and its type of service.
 type Held = (Box<[u8]>, u8);
+
+/// One tunnel's buffer, on its way to the next process or to the partner.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HeldPackets {
+    pub(crate) teid: Teid,
+    pub(crate) time_left: Duration,
+    pub(crate) suggested: Option<usize>,
+    pub(crate) packets: Vec<Held>,
+}
 
 struct Buffer {
     cause: Cause,
@@ -182,6 +192,22 @@ impl Buffers {
             -(buffer.bytes as isize),
         );
         buffer.packets
+    }
+
+    /// Ends every buffer.
+    pub fn take_all(&mut self) -> Vec<HeldPackets> {
+        let now = Instant::now();
+        let held = |(teid, buffer): (Teid, Buffer)| HeldPackets {
+            teid,
+            time_left: buffer.deadline.saturating_duration_since(now),
+            suggested: buffer.suggested,
+            packets: buffer.packets,
+        };
+        std::mem::take(self)
+            .by_tunnel
+            .into_iter()
+            .map(held)
+            .collect()
     }
 
     pub fn keep(&mut self, teid: Teid, time: Duration) {

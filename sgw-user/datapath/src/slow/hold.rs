@@ -8,7 +8,11 @@ use sgw_common::{Action, DropReason, Route, SlowReason, Tag};
 use sgw_tunnel::{Event, FirstPacket};
 use sgw_wire::Teid;
 
-use super::{SlowPath, buffers::Cause, outbox::PacketContext};
+use super::{
+    SlowPath,
+    buffers::{Cause, HeldPackets},
+    outbox::PacketContext,
+};
 use crate::{lock, maps::tag, peers::slow_reason};
 
 impl SlowPath {
@@ -56,6 +60,19 @@ impl SlowPath {
                 self.drop_buffer(teid, DropReason::BufferDropped)
             }
             (None, _) => self.release(teid),
+        }
+    }
+
+    /// Sends the packets on, or holds them again within their old limits.
+    pub(super) fn relay_held(&mut self, held: HeldPackets) {
+        for (index, (message, tos)) in held.packets.iter().enumerate() {
+            self.route(held.teid, message, *tos);
+            if index == 0 {
+                let mut buffers = lock(&self.shared.slow.buffers);
+                buffers.keep(held.teid, held.time_left);
+                held.suggested
+                    .map(|packets| buffers.limit(held.teid, packets));
+            }
         }
     }
 

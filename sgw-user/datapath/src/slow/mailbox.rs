@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    net::{IpAddr, SocketAddr},
     os::fd::{AsFd, BorrowedFd},
     sync::{
         Mutex,
@@ -17,7 +18,7 @@ use std::{
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use sgw_wire::Teid;
 
-use super::buffers::Buffers;
+use super::buffers::{Buffers, HeldPackets};
 use crate::{lock, maps::monotonic_now, marker::Marker};
 
 /// How long a packet that the slow path has sent may stay in a qdisc. The time in the port's
@@ -36,6 +37,15 @@ pub enum Command {
     KeepBuffer(Teid, Duration),
     LimitBuffer(Teid, u16),
     Inject(Teid, Vec<u8>),
+    /// Handle packets that an earlier process or the partner has held.
+    Relay(HeldPackets),
+    /// Handle a datagram that came to our address `own` while no process ran.
+    Receive {
+        own: IpAddr,
+        from: SocketAddr,
+        tos: u8,
+        bytes: Vec<u8>,
+    },
     /// Send an End Marker whose peer XDP cannot reach.
     Marker(Marker),
 }

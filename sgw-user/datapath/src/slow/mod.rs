@@ -20,6 +20,7 @@ use std::{
 };
 
 use aya::maps::{MapData, RingBuf};
+pub use buffers::HeldPackets;
 use liveness::{DeathNotice, Load};
 pub use mailbox::{Command, Mailbox};
 use outbox::Outbox;
@@ -163,6 +164,16 @@ impl SlowPath {
                 (self.shared.maps).count_drops(DropReason::BufferFull, dropped as u64);
             }
             Command::Inject(teid, packet) => self.route(teid, &gtpu::g_pdu(teid, &packet), 0),
+            Command::Relay(held) => self.relay_held(held),
+            Command::Receive {
+                own,
+                from,
+                tos,
+                bytes,
+            } => {
+                let bytes = &bytes;
+                self.receive(own, &crate::mmsg::Datagram { bytes, from, tos });
+            }
             Command::Marker(marker) => self.send_marker(marker),
         }
     }

@@ -85,6 +85,9 @@ impl SlowPath {
         own: IpAddr,
         datagram: &Datagram<'a>,
     ) -> Result<(Teid, &'a [u8]), DropReason> {
+        if !self.shared.may_forward() {
+            return Err(DropReason::Discarded);
+        }
         if !self
             .shared
             .settings

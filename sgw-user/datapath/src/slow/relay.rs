@@ -36,6 +36,9 @@ impl SlowPath {
 
     fn dispatch(&mut self, own: IpAddr, datagram: &Datagram<'_>) -> Result<(), DropReason> {
         let (shared, from) = (&self.shared, datagram.from);
+        if !shared.may_forward() {
+            return Err(DropReason::Discarded);
+        }
         if ![Side::Access, Side::Core]
             .iter()
             .any(|side| shared.settings.admits(*side, from.ip(), own))

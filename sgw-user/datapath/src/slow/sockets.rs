@@ -75,12 +75,13 @@ impl Sockets {
         let mut vrfs = Vrfs::default();
         let own = settings.addresses().into_iter().map(|address| {
             let vrf = network.vrf_with(address, &settings.interfaces)?.flatten();
-            let udp = udp(address, vrf).map_err(|error| refused(address, &error))?;
+            let udp = udp(settings, address, vrf).map_err(|error| refused(address, &error))?;
             // Without CAP_NET_RAW the slow path sends from port 2152, and has no GRE.
-            let any_port =
-                (settings.fixed_source_port != Some(true)).then(|| any_port(address, vrf).ok());
+            let any_port = (settings.fixed_source_port != Some(true))
+                .then(|| any_port(settings, address, vrf).ok());
             let has_gre = settings.gre && settings.is_own(Side::Core, address);
-            let gre = has_gre.then(|| open(address, vrf, Type::RAW, libc::IPPROTO_GRE, 0).ok());
+            let gre =
+                has_gre.then(|| open(settings, address, vrf, Type::RAW, libc::IPPROTO_GRE, 0).ok());
             let (any_port, gre) = (any_port.flatten(), gre.flatten());
             for socket in [&udp].into_iter().chain(&any_port).chain(&gre) {
                 vrfs.add(address, socket)?;
@@ -244,8 +245,15 @@ impl Sockets {
     }
 }
 
-fn udp(address: IpAddr, vrf: Vrf) -> io::Result<Socket> {
-    let socket = open(address, vrf, Type::DGRAM, libc::IPPROTO_UDP, gtpu::PORT)?;
+fn udp(settings: &Settings, address: IpAddr, vrf: Vrf) -> io::Result<Socket> {
+    let socket = open(
+        settings,
+        address,
+        vrf,
+        Type::DGRAM,
+        libc::IPPROTO_UDP,
+        gtpu::PORT,
+    )?;
     if address.is_ipv6() {
         // A tunnel may do without the checksum (RFC 6935), and XDP takes such packets too.
         set(&socket, libc::IPPROTO_UDP, UDP_NO_CHECK6_RX, 1)?;
@@ -253,14 +261,21 @@ fn udp(address: IpAddr, vrf: Vrf) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn any_port(address: IpAddr, vrf: Vrf) -> io::Result<Socket> {
-    let socket = open(address, vrf, Type::RAW, libc::IPPROTO_UDP, 0)?;
+fn any_port(settings: &Settings, address: IpAddr, vrf: Vrf) -> io::Result<Socket> {
+    let socket = open(settings, address, vrf, Type::RAW, libc::IPPROTO_UDP, 0)?;
     let take_nothing = SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0);
     socket.attach_filter(&[take_nothing])?;
     Ok(socket)
 }
 
-fn open(address: IpAddr, vrf: Vrf, kind: Type, protocol: c_int, port: u16) -> io::Result<Socket> {
+fn open(
+    settings: &Settings,
+    address: IpAddr,
+    vrf: Vrf,
+    kind: Type,
+    protocol: c_int,
+    port: u16,
+) -> io::Result<Socket> {
     let address = SocketAddr::new(address, port);
     let protocol = Some(socket2::Protocol::from(protocol));
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), protocol)?;
@@ -284,6 +299,7 @@ fn open(address: IpAddr, vrf: Vrf, kind: Type, protocol: c_int, port: u16) -> io
     if vrf.is_some() {
         socket.bind_device_by_index_v4(vrf)?;
     }
+    settings.allow_moving(&socket, address.ip())?;
     socket.bind(&address.into())?;
     Ok(socket)
 }

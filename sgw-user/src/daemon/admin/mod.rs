@@ -57,6 +57,8 @@ pub(crate) enum Request {
     SwitchTunnel(Teid, Endpoint),
     /// `null`.
     DeleteTunnel(Teid),
+    /// A line of text, once the role has moved.
+    Switchover,
     /// A line of text for each thing that was removed. The gateway ends.
     Detach,
     /// Whether the thread exists. It panics, so that tests can see what that does to the process.

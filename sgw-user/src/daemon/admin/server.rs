@@ -122,18 +122,23 @@ fn answer(request: Request, handle: &Handle, reply: &mut Reply<'_>) -> Result<()
             let findings = sgw_datapath::diagnose(Some(&handle.config.datapath));
             findings.iter().try_for_each(|finding| reply.item(finding))
         }
-        Request::Drain(draining) => reply.item(&handle.call(move |gateway| {
-            gateway.controller.set_draining(draining);
-            gateway.controller.counters().sessions
+        Request::Drain(draining) => reply.item(&handle.change(move |controller| {
+            controller.set_draining(draining);
+            controller.counters().sessions
         })?),
         Request::AddTunnel(teid, tunnel) => {
-            reply.item(&handle.call(move |gateway| gateway.controller.add_tunnel(teid, tunnel))??)
+            reply.item(&handle.change(move |controller| controller.add_tunnel(teid, tunnel))??)
         }
         Request::SwitchTunnel(teid, to) => {
-            reply.item(&handle.call(move |gateway| gateway.controller.switch_tunnel(teid, to))??)
+            reply.item(&handle.change(move |controller| controller.switch_tunnel(teid, to))??)
         }
         Request::DeleteTunnel(teid) => {
-            reply.item(&handle.call(move |gateway| gateway.controller.delete_tunnel(teid))??)
+            reply.item(&handle.change(move |controller| controller.delete_tunnel(teid))??)
+        }
+        Request::Switchover => {
+            let pair = handle.pair.as_ref();
+            let pair = pair.context("this gateway has no standby: it runs without --replicate")?;
+            reply.item(&pair.switch_over()?)
         }
         Request::InjectPanic { thread } => {
             assert!(thread != CLIENT_THREAD, "injected fault");

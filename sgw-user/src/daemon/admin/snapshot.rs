@@ -7,14 +7,19 @@ use serde::{Deserialize, Serialize};
 use sgw_control::Counters;
 use sgw_datapath::Attachment;
 
-use crate::daemon::{logging, signalling::Handle, store::StoreReport};
+use crate::daemon::{
+    logging,
+    replication::{self, Role},
+    signalling::Handle,
+    store::StoreReport,
+};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
     pub version: String,
     pub pid: u32,
     pub uptime_seconds: u64,
-    /// `ready`, `draining` or `overloaded`.
+    /// `ready`, `draining` or `overloaded`, or the role of a gateway that is not the active one.
     pub state: String,
     pub restart_counter: u8,
     pub s11: Vec<IpAddr>,
@@ -31,13 +36,16 @@ pub(crate) struct Status {
     /// The threads that make no progress. `/health` fails while there are any.
     #[serde(default)]
     pub stalled_threads: Vec<String>,
+    /// Only with `--replicate`.
+    #[serde(flatten)]
+    pub pair: Option<replication::Report>,
 }
 
 impl Status {
     pub(in crate::daemon) fn of(handle: &Handle) -> Result<Self> {
         let (counters, restart_counter, store) = handle.call(|gateway| {
             let (counters, store) = (gateway.controller.counters(), &gateway.store);
-            (counters, store.restart_counter(), store.report())
+            (counters, gateway.restart_counter(), store.report())
         })?;
         let config = &handle.config.control;
         let state = match counters {
@@ -47,7 +55,13 @@ impl Status {
             } => "overloaded",
             _ => "ready",
         };
+        let pair = handle.pair.as_ref().map(|pair| pair.report());
+        let role = pair.as_ref().map(|pair| pair.role);
+        let state = role
+            .filter(|role| *role != Role::Active)
+            .map_or(state, Role::name);
         Ok(Self {
+            pair,
             version: env!("CARGO_PKG_VERSION").into(),
             pid: process::id(),
             uptime_seconds: handle.started.elapsed().as_secs(),

@@ -15,7 +15,7 @@ use sgw_tunnel::Addresses;
 
 use self::values::{Network, OwnAddress, Span};
 pub(crate) use self::{file::ConfigFile, options::Options};
-use super::{DEFAULT_STATE_DIR, logging::LogSettings};
+use super::{DEFAULT_STATE_DIR, logging::LogSettings, replication};
 
 /// The settings of one run, with the defaults filled in.
 #[derive(Debug, Clone)]
@@ -25,6 +25,7 @@ pub(crate) struct Config {
     pub log: LogSettings,
     pub metrics: Option<SocketAddr>,
     pub detach_on_exit: bool,
+    pub replication: Option<replication::Settings>,
 }
 
 impl Options {
@@ -68,6 +69,7 @@ impl Options {
         }
         datapath.gre = control.anchor.pmip.enabled;
         Ok(Config {
+            replication: replication::Settings::resolve(self, &control, &datapath)?,
             control,
             datapath,
             log,

@@ -175,6 +175,39 @@ pub(crate) struct Options {
     #[arg(long, value_name = "N", help_heading = GUARDS)]
     pub error_indication_rate: Option<Ranged<0>>,
 
+    /// Be one of an active and a standby, which share this Valkey or Redis; rediss:// for TLS
+    #[arg(skip)]
+    #[serde(skip)]
+    pub replicate: Vec<String>,
+    /// The name that keeps this pair apart from others in the store [default: the S11 address]
+    #[arg(skip)]
+    #[serde(skip)]
+    pub replicate_name: Option<String>,
+    /// Read the store's password from the first line of this file
+    #[arg(skip)]
+    #[serde(skip)]
+    pub replicate_password_file: Option<PathBuf>,
+    /// Each --replicate is a Sentinel, and this is the name by which they know the store
+    #[arg(skip)]
+    #[serde(skip)]
+    pub replicate_sentinel: Option<String>,
+    /// Trust the certificate authorities in this PEM file [default: the system's]
+    #[arg(skip)]
+    #[serde(skip)]
+    pub replicate_ca: Option<PathBuf>,
+    /// Show the store the certificate in this PEM file, which also holds its key
+    #[arg(skip)]
+    #[serde(skip)]
+    pub replicate_cert: Option<PathBuf>,
+    /// How long the active gateway may be silent before the standby takes over [default: 500ms]
+    #[arg(skip)]
+    #[serde(skip)]
+    pub replicate_lease: Option<Timeout>,
+    /// The TCP port on which the other gateway reaches this one [default: 2124, or any if taken]
+    #[arg(skip)]
+    #[serde(skip)]
+    pub partner_port: Option<Ranged<1, 65_535>>,
+
     // These are sections of the file, and have no flags.
     #[arg(skip)]
     pub breakout: BreakoutSection,

@@ -23,7 +23,14 @@ const OUTBOX: usize = 16_384;
 /// The pause before the next attempt doubles from the first of these to the second.
 const PAUSES: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(8)];
 
-pub(super) struct Connection(Sender<Output>);
+/// Dropping it closes the connection.
+pub(super) struct Connection(Sender<Output>, tokio::task::JoinHandle<()>);
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.1.abort();
+    }
+}
 
 impl Connection {
     pub fn start(config: &Pcrf, inbox: Sender<Input>) -> Self {
@@ -34,8 +41,7 @@ impl Connection {
             inbox,
             outputs,
         };
-        tokio::spawn(task.run());
-        Self(outbox)
+        Self(outbox, tokio::spawn(task.run()))
     }
 
     pub fn send(&self, output: Output) {

@@ -9,7 +9,7 @@ mod sections;
 use anyhow::{Context as _, Result};
 use sgw_control::{
     self,
-    embedded::{Input, Output},
+    embedded::{Input, Output, Pcrf},
 };
 use tokio::sync::mpsc::Sender;
 
@@ -18,19 +18,20 @@ pub(crate) use self::{breakout::BreakoutSection, sections::PmipSection};
 pub(crate) struct EmbeddedSockets {
     pmip: Vec<pmip::Socket>,
     pcrf: Option<diameter::Connection>,
+    pcrf_settings: Option<(Pcrf, Sender<Input>)>,
 }
 
 impl EmbeddedSockets {
     /// Opens the sockets, and starts the tasks that read them. Call it inside the runtime.
     pub fn open(
         config: &sgw_control::Config,
-        interfaces: &[String],
+        datapath: &sgw_datapath::Settings,
         inbox: &Sender<Input>,
     ) -> Result<Self> {
         let settings = &config.anchor.pmip;
         let mut sockets = Vec::new();
         for address in config.s5u.iter().filter(|_| settings.enabled) {
-            let opened = pmip::Socket::open(address, interfaces, inbox.clone());
+            let opened = pmip::Socket::open(address, datapath, inbox.clone());
             match opened.with_context(|| format!("cannot open the PMIP socket on {address}")) {
                 Ok(socket) => sockets.push(socket),
                 Err(error) if settings.required => return Err(error),
@@ -41,8 +42,15 @@ impl EmbeddedSockets {
         let pcrf = settings.pcrf.as_ref().filter(|_| settings.enabled);
         Ok(Self {
             pmip: sockets,
-            pcrf: pcrf.map(|pcrf| diameter::Connection::start(pcrf, inbox.clone())),
+            pcrf: None,
+            pcrf_settings: pcrf.map(|pcrf| (pcrf.clone(), inbox.clone())),
         })
+    }
+
+    /// Connects to the PCRF, or for a standby disconnects: the PCRF takes one peer of a name.
+    pub fn set_active(&mut self, is_active: bool) {
+        let settings = self.pcrf_settings.as_ref().filter(|_| is_active);
+        self.pcrf = settings.map(|(pcrf, inbox)| diameter::Connection::start(pcrf, inbox.clone()));
     }
 
     /// Each PMIP socket, with its address.

@@ -7,6 +7,7 @@ use std::{
 };
 
 use sgw_control::embedded::Input;
+use sgw_datapath::Settings;
 use sgw_wire::pmip;
 use socket2::{Domain, SockRef, Type};
 use tokio::{net::UdpSocket, sync::mpsc::Sender};
@@ -23,8 +24,8 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    pub fn open(address: IpAddr, interfaces: &[String], inbox: Sender<Input>) -> io::Result<Self> {
-        let socket = pmip_socket(address, interfaces)?;
+    pub fn open(address: IpAddr, settings: &Settings, inbox: Sender<Input>) -> io::Result<Self> {
+        let socket = pmip_socket(address, settings)?;
         socket.set_nonblocking(true)?;
         let socket = Arc::new(UdpSocket::from_std(socket)?);
         SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
@@ -51,7 +52,7 @@ impl Socket {
     }
 }
 
-fn pmip_socket(address: IpAddr, interfaces: &[String]) -> io::Result<std::net::UdpSocket> {
+fn pmip_socket(address: IpAddr, settings: &Settings) -> io::Result<std::net::UdpSocket> {
     let (socket, port) = if address.is_ipv4() {
         (
             socket2::Socket::new(Domain::IPV4, Type::DGRAM, None)?,
@@ -64,7 +65,8 @@ fn pmip_socket(address: IpAddr, interfaces: &[String]) -> io::Result<std::net::U
             0,
         )
     };
-    sgw_datapath::join_vrf(&socket, address, interfaces)?;
+    sgw_datapath::join_vrf(&socket, address, &settings.interfaces)?;
+    settings.allow_moving(&socket, address)?;
     socket.bind(&SocketAddr::new(address, port).into())?;
     Ok(socket.into())
 }

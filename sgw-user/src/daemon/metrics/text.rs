@@ -10,11 +10,15 @@ use prometheus_client::{
 };
 use sgw_datapath::XdpMode;
 
-use crate::daemon::admin::{ControlStats, Stats, Status};
+use crate::daemon::{
+    admin::{ControlStats, Stats, Status},
+    replication::{Report, Role},
+};
 
 pub(super) fn render(status: &Status, stats: &Stats) -> String {
     let mut page = Page::default();
     gateway(&mut page, status, stats);
+    status.pair.iter().for_each(|it| pair(&mut page, it));
     user_plane(&mut page, &stats.datapath);
     sessions(&mut page, &stats.control);
     signalling(&mut page, &stats.control);
@@ -55,6 +59,34 @@ fn gateway(page: &mut Page, status: &Status, stats: &Stats) {
         .is(status.stalled_threads.len() as u64);
     page.metric("suppressed_log_lines_total", "Log lines left out.")
         .is(stats.suppressed_log_lines);
+}
+
+fn pair(page: &mut Page, now: &Report) {
+    let roles = Role::ALL.map(|role| (role.name().to_owned(), u64::from(role == now.role)));
+    page.metric("role", "1 for this gateway's role in its pair.")
+        .by("role", &roles.into());
+    let details = &now.replication;
+    page.metric("replication_partner_up", "Whether the partner answers.")
+        .is(details.partner_reachable);
+    page.metric("replication_store_up", "Whether the store answers.")
+        .is(details.store_reachable);
+    page.metric(
+        "replication_in_sync",
+        "Whether a failover would keep every session.",
+    )
+    .is(details.in_sync);
+    let lag = (now.lag_seconds.unwrap_or(0.0) * 1e3) as u64;
+    page.metric(
+        "replication_lag_milliseconds",
+        "For how long the standby has been behind.",
+    )
+    .is(lag);
+    page.metric("replication_alarms", "Alarms that sgw status shows.")
+        .is(details.alarms.len() as u64);
+    page.metric("replication_epoch", "The latest epoch of the lease.")
+        .is(details.epoch);
+    page.metric("replication_takeovers_total", "Promotions of this process.")
+        .is(details.takeovers);
 }
 
 fn user_plane(page: &mut Page, now: &sgw_datapath::Stats) {

@@ -2,8 +2,7 @@
 //!
 //! A batch of records costs one `write` and no `fsync`. The journal is compacted, or rebuilt after
 //! a full disk, by having its owner list the state again, a slice at a time, into a second file
-//! that gets every new batch too. A standby would need the same two things, [`Store::commit`] and
-//! [`Store::copy`]. docs/operations.md says why this is not an embedded database.
+//! that gets every new batch too. docs/operations.md says why this is not an embedded database.
 
 mod counter;
 pub(super) mod format;
@@ -62,6 +61,8 @@ pub(crate) struct Store {
     journal: Option<Journal>,
     draft: Option<Draft>,
     migration: Option<Migration>,
+    /// A standby keeps no journal: the state is in the store of its pair.
+    is_paused: bool,
     compact_at: u64,
     /// No draft is begun before this.
     retry_at: Instant,
@@ -92,6 +93,7 @@ impl Store {
             journal: None,
             draft: None,
             migration: None,
+            is_paused: false,
             compact_at: 0,
             retry_at: Instant::now(),
             frame: Vec::new(),
@@ -114,13 +116,56 @@ impl Store {
         }
     }
 
+    /// The store of a gateway that starts as a standby.
+    pub fn paused(dir: &Path, restart_counter: u8) -> anyhow::Result<Self> {
+        let mut store = Self::without_journal(dir, Header::open(this_boot()?, restart_counter));
+        store.pause(false);
+        Ok(store)
+    }
+
+    /// Deletes the journal, which the partner's changes are about to outdate, or with `set_aside`
+    /// renames it.
+    pub fn pause(&mut self, set_aside: bool) {
+        self.end_draft(None);
+        let path = self.dir.join(JOURNAL);
+        let aside = path.with_extension(format!("set-aside-{}", self.restart_counter()));
+        if set_aside && fs::rename(&path, &aside).is_ok() {
+            warn!(
+                "the pair's sessions replace this gateway's own, which are now in {}",
+                aside.display()
+            );
+        }
+        let _ = fs::remove_file(&path);
+        (self.journal, self.migration, self.is_paused) = (None, None, true);
+        self.report.lost_at_start = None;
+    }
+
+    /// Begins to write the whole state, for a gateway that has become active. `loss` says why the
+    /// restart counter was raised.
+    pub fn resume(&mut self, restart_counter: u8, loss: Option<String>) {
+        self.header.restart_counter = restart_counter;
+        if let Err(error) = counter::write(&self.dir, restart_counter) {
+            warn!(
+                "cannot store the restart counter in {}: {error}",
+                self.dir.display()
+            );
+        }
+        (self.is_paused, self.retry_at) = (false, Instant::now());
+        self.report.lost_at_start = loss;
+    }
+
+    /// Whether [`Self::wants_copy`] is part of the way through the state.
+    pub fn is_copying(&self) -> bool {
+        (self.draft.as_ref()).is_some_and(|draft| matches!(draft.stage, Stage::Copying { .. }))
+    }
+
     pub fn restart_counter(&self) -> u8 {
         self.header.restart_counter
     }
 
     pub fn report(&self) -> StoreReport {
         StoreReport {
-            healthy: self.journal.is_some(),
+            healthy: self.journal.is_some() || self.is_paused,
             bytes: self.journal.as_ref().map_or(0, Journal::length),
             ..self.report.clone()
         }
@@ -155,6 +200,7 @@ impl Store {
                 Stage::Copying { .. } => Some(now),
                 Stage::Renaming(_) => Some(now + RENAME_POLL),
             },
+            (None, _) if self.is_paused => None,
             (None, Some(journal)) if journal.length() < self.compact_at => None,
             (None, _) => Some(self.retry_at),
         }
@@ -193,6 +239,9 @@ impl Store {
 
     /// Puts the journal on the disk, so that it can be trusted after a reboot too.
     pub fn close(mut self) -> io::Result<()> {
+        if self.is_paused {
+            return Ok(());
+        }
         self.end_draft(None);
         self.journal.ok_or(ErrorKind::StorageFull)?.stamp(true)?;
         File::open(self.dir)?.sync_all()
