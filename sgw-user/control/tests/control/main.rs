@@ -1,5 +1,6 @@
 //! The controller and its codec in virtual time: no socket, no clock and no root.
 
+mod addressing;
 mod attach;
 mod bearers;
 mod ciot;
@@ -9,13 +10,16 @@ mod flows;
 mod forwarding;
 mod handover;
 mod idle;
+mod ie_tables;
 mod isr;
 mod limits;
 mod memory;
 mod model;
 mod operator;
 mod orphans;
+mod overload;
 mod paging;
+mod peer_addresses;
 mod peers;
 mod relocation;
 mod reports;
