@@ -51,7 +51,7 @@ pub struct Config {
     pub overload_control: bool,
     /// Throttle requests to a peer that sends Overload Control Information.
     pub throttle_on_overload: bool,
-    /// List a [`crate::LogLine`] for each procedure. Failures and peer news are listed regardless.
+    /// List a [`crate::LogLine`] for each procedure. Failures and peers' events are always listed.
     pub log_procedures: bool,
     pub anchor: embedded::Config,
 }

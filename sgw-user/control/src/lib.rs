@@ -213,7 +213,7 @@ impl Controller {
         std::mem::swap(effects, &mut self.effects);
     }
 
-    /// Gives the anchors an input of their own.
+    /// Passes a PMIP or Diameter input, or a timer, to the embedded PGWs.
     pub fn with_embedded(
         &mut self,
         now: Instant,
@@ -258,7 +258,7 @@ impl Controller {
         self.subject.traced = subscribers.to_vec();
     }
 
-    /// Does one thing for one subscriber, with all that the anchors say to it.
+    /// Handles one input for one subscriber, then the messages that it draws from embedded PGWs.
     fn step(&mut self, received: Option<Datagram<'_>>, work: impl FnOnce(&mut Self)) {
         let first_sent = self.effects.datagrams.iter().len();
         work(self);

@@ -37,7 +37,7 @@ const PEERS: fteid::Instances = &[
     (rsp::S12_RNC, Rnc),
     (rsp::S4U_SGSN, Sgsn),
 ];
-/// Where the response repeats our F-TEID.
+/// The instances at which the response repeats our F-TEID.
 const REPEATED: [u8; 3] = [rsp::S1U_SGW, rsp::S12_SGW, rsp::S4U_SGW];
 
 pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
@@ -204,7 +204,7 @@ fn context_of<'a>(reply: &Reply<'a>, place: usize, uplink: Teid) -> Option<Ies<'
         .or_else(by_place)
 }
 
-/// Gives a reserved bearer its EBI and its way to the UE.
+/// Gives a reserved bearer its EBI and its access-side tunnel.
 fn name(sgw: &mut Controller, ue: &mut Ue, uplink: Teid, context: Ies<'_>) -> Outcome {
     let invalid = Cause::INVALID_REPLY_FROM_REMOTE_PEER;
     let has_bearer = |pdn: &&Pdn| pdn.bearers.iter().any(|bearer| bearer.uplink == uplink);

@@ -63,7 +63,7 @@ pub fn new_ue(sgw: &mut Controller, request: &Request<'_>, name: Name) -> UeId {
     })
 }
 
-/// With the UE's TEID.
+/// With the UE's TEID: a further PDN connection of a known UE.
 pub fn further(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
     let asked = SessionRequest::read(sgw, request)?;
     let mut older = ue.name.map(|name| sgw.find_named(name)).unwrap_or_default();
@@ -90,7 +90,7 @@ pub fn further(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     Ok(())
 }
 
-/// What collides in these contexts of the subscriber.
+/// How many connections and bearers the request would replace in these contexts of the subscriber.
 fn colliding(sgw: &Controller, contexts: &[UeId], asked: &SessionRequest) -> Replaced {
     let pdns = contexts
         .iter()
@@ -113,7 +113,7 @@ fn replace_in(sgw: &mut Controller, contexts: &[UeId], asked: &SessionRequest) {
     }
 }
 
-/// Deletes colliding connections. A PGW that gets the new request does so by itself.
+/// Deletes colliding connections. Their PGW is told, unless it gets the new request.
 fn replace(
     sgw: &mut Controller,
     ue: &mut Ue,

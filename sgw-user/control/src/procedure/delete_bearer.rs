@@ -183,7 +183,7 @@ pub fn command_pgw(sgw: &mut Controller, ue: Teid, pdn: &Pdn, ebi: Ebi) {
     sgw.tell(ue, outgoing);
 }
 
-/// Has the other node of an ISR pair let go of the UE (TS 23.401 5.3.3.1).
+/// Tells one node of an ISR pair to delete its context for the UE (TS 23.401 5.3.3.1).
 pub fn end_isr(sgw: &mut Controller, ue: &Ue, role: Role) {
     let Some(node) = ue.node(role).filter(|_| !ue.pdns.is_empty()) else {
         return;

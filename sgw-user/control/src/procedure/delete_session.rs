@@ -153,7 +153,7 @@ fn delete_locally(
     if whole && ue.has_isr() && !ue.pdns.is_empty() {
         delete_bearer::end_isr(sgw, ue, role.other());
     }
-    // A cancelled handover takes its forwarding with it. At the source that ends by itself.
+    // A cancelled handover ends the target SGW's forwarding. The source's has its own deletion.
     if let Some(forwarding) = ue
         .forwarding
         .as_mut()
@@ -161,7 +161,7 @@ fn delete_locally(
     {
         forwarding.tunnels.clear();
     }
-    // Open5GS asks for each connection in turn, so the context stays until it has.
+    // Open5GS sends a request for each connection, so the UE's TEID stays valid for T3 more.
     let more_to_come =
         request.has(IeType::EBI, LINKED_EBI) && ue.pdns.iter().filter(|pdn| named(pdn)).count() > 1;
     if let Some(asked_by) = ue
@@ -198,7 +198,7 @@ fn delete_at_pgw(
                     .map(|first| relay::merge_isr(first, request.ies));
                 let merged = merged.as_ref().and_then(|merged| Ies::parse(merged).ok());
                 put_request(out, merged.unwrap_or(request.ies), pdn, config);
-                // Until the relocation is complete the PGW knows another SGW's, and would refuse ours.
+                // Until the relocation is complete the PGW knows the old SGW's F-TEID, not ours.
                 out.put_some(
                     SENDER_FTEID,
                     (pdn.state != PdnState::Adopted).then(|| config.s5_fteid(pdn)),
@@ -229,7 +229,7 @@ fn put_request(out: &mut Builder<'_>, ies: Ies<'_>, pdn: &Pdn, config: &Config) 
     relay::to_pgw(out.put(LINKED_EBI, pdn.default_ebi), ies, Some(pdn), config);
 }
 
-/// The connection goes whatever the PGW says, as the MME has let go of it.
+/// The connection goes whatever the PGW says, as the MME has deleted it already.
 pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, replies: &[Reply<'_>]) {
     replies
         .iter()

@@ -261,7 +261,7 @@ fn not_found() -> CauseIe {
     Cause::CONTEXT_NOT_FOUND.into()
 }
 
-/// Demands IEs that we only pass on.
+/// Refuses a message that lacks one of these mandatory IEs, which we relay without decoding.
 fn require(ies: Ies<'_>, kinds: &[IeType]) -> Outcome {
     match kinds.iter().find(|&&kind| !ies.has(kind, 0)) {
         Some(&kind) => Err(CauseIe::offending(Cause::MANDATORY_IE_MISSING, kind, 0)),

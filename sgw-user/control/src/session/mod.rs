@@ -88,11 +88,12 @@ pub enum PdnState {
     /// A Modify Bearer is on its way, so downlink is held without paging.
     Attaching,
     Active,
-    /// The PGW has yet to answer Delete Session. Until then its packets earn no Error Indication.
+    /// The PGW has yet to answer Delete Session. Until then packets are dropped without an Error
+    /// Indication.
     Deleting,
 }
 
-/// In a detach with ISR, one node has let go and the other has yet to.
+/// In a detach with ISR, one node has sent Delete Session and the other has not yet.
 #[derive(Debug, Clone, Copy)]
 pub struct Released {
     pub by: Role,
@@ -113,7 +114,7 @@ pub struct Bearer {
     pub downlink: Teid,
     pub pgw: Option<Endpoint>,
     pub access: Access,
-    /// The datapath holds packets for it.
+    /// The datapath holds downlink packets of this bearer.
     pub buffered: bool,
     /// The DSCP of the first of those packets.
     pub dscp: Option<u8>,
@@ -139,7 +140,7 @@ pub enum AccessNode {
     Mme,
 }
 
-/// Indirect forwarding. While it lasts the UE's context does too, even with no tunnel in it.
+/// Indirect forwarding. It keeps the UE's context alive, even with no tunnel or PDN connection.
 #[derive(Debug)]
 pub struct Forwarding {
     pub asked_by: Endpoint,
@@ -155,7 +156,8 @@ pub struct ForwardingTunnel {
     pub to: Endpoint,
 }
 
-/// IEs that a PDN connection keeps as they came: the APN, FQ-CSIDs, and what is yet to be reported.
+/// IEs that a PDN connection keeps as they came: the APN, FQ-CSIDs, reports that the PGW has yet
+/// to get, and reporting actions that the MME has yet to get.
 #[derive(Debug, Default)]
 pub struct Kept(pub Box<[u8]>);
 
@@ -239,7 +241,7 @@ impl Bearer {
 }
 
 impl Pdn {
-    /// Whether procedures may work on it.
+    /// Whether the connection is established and not being deleted.
     pub fn is_live(&self) -> bool {
         !matches!(self.state, PdnState::Creating | PdnState::Deleting)
     }
@@ -410,7 +412,7 @@ impl Ue {
             .map_or(&[], |forwarding| &forwarding.tunnels)
     }
 
-    /// When something of this UE's next runs out.
+    /// The earliest of the UE's timers: forwarding, paging and a detach with ISR.
     pub fn deadline(&self) -> Option<Time> {
         let forwarding = self.forwarding.as_ref().map(|forwarding| forwarding.until);
         let paging = self.paging.as_ref().map(|paging| paging.until);

@@ -23,7 +23,7 @@ use crate::{
     stored::Kind,
 };
 
-/// A place in the table. It is reused, so whatever outlives an input names a UE by its TEID.
+/// An index into the table. Indexes are reused, so state that outlives an input uses the UE's TEID.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct UeId(pub u32);
 
@@ -48,7 +48,8 @@ impl Sessions {
         self.get(*self.by_teid.get(&teid)?)
     }
 
-    /// Each step needs what the one before has fetched, so each is a loop of its own.
+    /// Prefetches the UEs with these TEIDs into the CPU's cache. Each loop follows pointers that the
+    /// loop before has fetched.
     pub fn prefetch(&self, teids: &[Teid]) {
         let ids = teids.iter().filter_map(|teid| self.by_teid.get(teid));
         let ids: SmallVec<[UeId; 64]> = ids.copied().collect();
@@ -64,7 +65,7 @@ impl Sessions {
             .map(|&(_, id)| id)
     }
 
-    /// The UEs in up to `count` places from `cursor`, and where to go on.
+    /// The UEs in up to `count` slab entries from `cursor`, and the next cursor.
     pub fn page(
         &self,
         cursor: u32,
@@ -78,11 +79,11 @@ impl Sessions {
     }
 }
 
-/// All that a UE takes up outside itself.
+/// The tunnels, index entries, peer references and timer that a UE holds outside its own struct.
 #[derive(Default)]
 pub struct Footprint {
     tunnels: SmallVec<[(Teid, Tunnel); 8]>,
-    /// With the PGW's address, or with `None` for an anchor.
+    /// With the PGW's address, or with `None` for an embedded PGW.
     pdns: SmallVec<[(Teid, Option<IpAddr>); 2]>,
     nodes: [Option<IpAddr>; 2],
     /// An unauthenticated IMSI names no session, but an operator may look for it.
@@ -135,7 +136,7 @@ fn is_unmarked_path(tunnel: &Tunnel) -> bool {
 }
 
 impl Controller {
-    /// The UE with this control TEID. One that a clean-up has yet to reach is cleaned up first.
+    /// The UE with this control TEID. A running sweep after a peer's failure is applied to it first.
     pub(crate) fn find(&mut self, teid: Teid) -> Option<UeId> {
         self.checked(*self.sessions.by_teid.get(&teid)?)
     }
@@ -199,7 +200,7 @@ impl Controller {
         }
     }
 
-    /// A TEID for a tunnel that is about to join `ue`. The caller has seen that there is room.
+    /// A TEID for a tunnel that is about to join `ue`. The caller has checked that one is free.
     pub(crate) fn new_tunnel_teid(&mut self, ue: Teid, from: Side) -> Teid {
         let owner = self.sessions.by_teid.get(&ue).copied();
         self.teids
@@ -243,7 +244,7 @@ impl Controller {
         for &(teid, new) in &after.tunnels {
             let old = before.tunnel(teid);
             if old != Some(new) {
-                // A path that is not ended with End Markers, S11-U, is left without them too.
+                // A switch away from S11-U sends no End Marker, so the flag is set in a second step.
                 if new.ends_old_path && old.is_some_and(|old| is_unmarked_path(&old)) {
                     let ends_old_path = false;
                     let change = Change::Set(

@@ -1,4 +1,5 @@
-//! Requests that wait: whom we asked, whom we owe an answer, and what to do then.
+//! Open transactions: our requests to peers, the peer's request that waits for their responses, and
+//! the continuation that answers it.
 //!
 //! A [`Pending`] is stored, so after a restart its requests go out again with the same sequence
 //! numbers, and the peer does them once.
