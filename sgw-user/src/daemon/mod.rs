@@ -26,6 +26,7 @@ use nix::sys::signal::{SigHandler, Signal, signal};
 use sd_notify::NotifyState;
 use sgw_control::{Controller, Start};
 use sgw_datapath::{Attachment, Datapath};
+use tokio::time::sleep_until;
 use tracing::{info, warn};
 
 pub(crate) use self::state_dir::{DEFAULT_STATE_DIR, StateDir};
@@ -83,6 +84,8 @@ async fn serve(config: Arc<Config>, log: &Arc<Log>) -> Result<()> {
             warn!("{error:#}");
         }
     }
+    datapath.set_restart_counter(store.restart_counter());
+    sleep_until(store.serve_from.into()).await;
 
     let mut handle = Handle::new(commands, datapath.inspector(), config.clone());
     handle.pair = replication.as_ref().map(|it| Arc::clone(&it.pair));
@@ -121,7 +124,13 @@ fn restore(config: &Config) -> Result<(Store, Controller)> {
         let records = stored.records.iter().copied();
         Controller::restore_from(stored.version, config.control.clone(), start, records)
     };
-    Store::open(&config.datapath.state_dir, store::this_boot()?, restore)
+    let last_counter = || Datapath::last_restart_counter(&config.datapath);
+    Store::open(
+        &config.datapath.state_dir,
+        store::this_boot()?,
+        last_counter,
+        restore,
+    )
 }
 
 fn log_attachment(attachment: &Attachment) {

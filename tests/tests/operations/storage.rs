@@ -1,7 +1,6 @@
 //! The state directory: torn, damaged, full, and written by an earlier version.
 
 use std::{
-    env,
     fs::{self, File},
     io,
     os::{
@@ -20,7 +19,7 @@ use sgw::{
     tunnel::Endpoint,
     wire::{
         Teid,
-        gtpv2::{Cause, Ebi, MessageType, PdnType},
+        gtpv2::{Cause, Ebi, MessageType},
     },
 };
 
@@ -85,6 +84,49 @@ fn corrupt_state_is_set_aside_and_the_peers_learn_of_a_restart() -> Result<()> {
             .context
             .request(MessageType::RELEASE_ACCESS_BEARERS_REQUEST, |_| {})?;
         assert_eq!(answer.cause(), Some(Cause::CONTEXT_NOT_FOUND));
+    }
+    Ok(())
+}
+
+/// Whether a peer that knows the counter `old` takes `new` for a restart (TS 23.007 clause 18).
+fn is_ahead(new: u8, old: u8) -> bool {
+    (1..128).contains(&new.wrapping_sub(old))
+}
+
+#[test]
+fn after_a_wipe_the_counter_is_ahead_of_the_one_that_the_running_programs_hold() -> Result<()> {
+    let mut lab = started("")?;
+    let (dir, first) = (lab.sgw.state_dir(), restart_counter(&lab)?);
+    // As far from the clock's counter as that of an old directory may be.
+    for distance in [100, 200] {
+        lab.sgw.kill();
+        fs::remove_dir_all(&dir)?;
+        fs::create_dir(&dir)?;
+        File::create(dir.join(format!("restart-counter-{}", first.wrapping_add(distance))))?;
+        lab.sgw.start()?;
+        let old = restart_counter(&lab)?;
+        lab.sgw.kill();
+        fs::remove_dir_all(&dir)?;
+        lab.sgw.start()?;
+        assert_eq!(restart_counter(&lab)?, old.wrapping_add(1));
+    }
+    Ok(())
+}
+
+#[test]
+fn after_a_wipe_with_nothing_left_in_the_kernel_the_counter_is_ahead_too() -> Result<()> {
+    let mut lab = started("--detach-on-exit")?;
+    let dir = lab.sgw.state_dir();
+    for wipes_all in [true, true, false, false, false, true, true] {
+        let old = restart_counter(&lab)?;
+        assert!(lab.sgw.stop()?.success() && !has_xdp(&lab)?);
+        match wipes_all {
+            true => fs::remove_dir_all(&dir)?,
+            false => fs::remove_file(dir.join("journal"))?,
+        }
+        lab.sgw.start()?;
+        let new = restart_counter(&lab)?;
+        assert!(is_ahead(new, old), "{new} after {old}");
     }
     Ok(())
 }
@@ -205,13 +247,9 @@ fn stored_part(mut sessions: Vec<Value>) -> Vec<Value> {
     sessions
 }
 
-/// Every later version must pass this with the files as they are. One that changes the records
-/// adds a fixture of its own, which `SGW_WRITE_FIXTURE=DIR` has this test write.
+/// Every later version must pass this with the files as they are. `tests/upgrade` has more fixtures.
 #[test]
 fn state_of_the_first_version_is_restored() -> Result<()> {
-    if let Some(dir) = env::var_os("SGW_WRITE_FIXTURE") {
-        write_fixture(Path::new(&dir))?;
-    }
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/operations/fixture/v1");
     let expected: Value = serde_json::from_slice(&fs::read(fixture.join("expected.json"))?)?;
     let mut lab = prepared("")?;
@@ -244,29 +282,4 @@ fn state_of_the_first_version_is_restored() -> Result<()> {
         assert_eq!(old["mme"]["teid"], answer?.accepted()?.header.teid.0);
     }
     Ok(())
-}
-
-/// A UE with two PDN connections and a dedicated bearer, an idle UE, and a static tunnel.
-fn write_fixture(dir: &Path) -> Result<()> {
-    let mut lab = started("")?;
-    let mut ue = lab.attach()?;
-    let ims = ue.connect(&lab.pdn("ims").pdn_type(PdnType::IPV4V6))?;
-    lab.add_bearer(&mut ue, ims, 1)?;
-    ue.x2(&lab.enb2)?;
-    lab.attach()?.release()?;
-    lab.sgw
-        .output("tunnel add --teid 100 --peer 10.1.0.200 --peer-teid 1")?;
-    let expected = serde_json::json!({
-        "restart_counter": restart_counter(&lab)?,
-        "tunnels": list(&lab, "tunnels")?.len(),
-        "sessions": stored_part(list(&lab, "sessions")?),
-    });
-    ensure!(lab.sgw.stop()?.success());
-    fs::create_dir_all(dir)?;
-    fs::copy(lab.sgw.state_dir().join("journal"), dir.join("journal"))?;
-    fs::set_permissions(dir.join("journal"), fs::Permissions::from_mode(0o644))?;
-    Ok(fs::write(
-        dir.join("expected.json"),
-        format!("{expected:#}\n"),
-    )?)
 }

@@ -66,6 +66,8 @@ pub(crate) struct Store {
     compact_at: u64,
     /// No draft is begun before this.
     retry_at: Instant,
+    /// Peers must not be told the restart counter before this.
+    pub serve_from: Instant,
     frame: Vec<u8>,
     report: StoreReport,
 }
@@ -96,6 +98,7 @@ impl Store {
             is_paused: false,
             compact_at: 0,
             retry_at: Instant::now(),
+            serve_from: Instant::now(),
             frame: Vec::new(),
             report: StoreReport::default(),
         }

@@ -52,7 +52,14 @@ enum Verdict<T> {
 impl Store {
     /// Restores what is stored in `dir`. State that cannot be trusted is set aside, and the
     /// restart counter is raised. State that is sound but of no use to this start is an error.
-    pub fn open<T>(dir: &Path, boot: u32, restore: impl Restore<T>) -> Result<(Self, T)> {
+    ///
+    /// `last_counter` is asked if the directory holds no restart counter.
+    pub fn open<T>(
+        dir: &Path,
+        boot: u32,
+        last_counter: impl FnOnce() -> Option<u8>,
+        restore: impl Restore<T>,
+    ) -> Result<(Self, T)> {
         let path = dir.join(JOURNAL);
         let named = counter::read(dir)?;
         let (loss, old_counter) = match open_private(&path, false) {
@@ -66,10 +73,13 @@ impl Store {
             }
             Err(error) => bail!("cannot open {}: {error}", path.display()),
         };
-        let restart_counter = old_counter.map_or_else(counter::first, |old| old.wrapping_add(1));
+        let old_counter = old_counter.or_else(last_counter);
+        let restart_counter =
+            old_counter.map_or_else(counter::from_clock, |old| old.wrapping_add(1));
         counter::write(dir, restart_counter)
             .with_context(|| format!("cannot store the restart counter in {}", dir.display()))?;
         let mut store = Self::without_journal(dir, Header::open(boot, restart_counter));
+        store.serve_from = counter::next_tick();
         if let Some(why) = loss {
             store.report.lost_at_start = Some(set_aside(&path, &why, restart_counter)?);
         }

@@ -19,7 +19,7 @@ fn open(dir: &TempDir, boot: u32) -> (Store, State) {
             .map(|(key, value)| (*key, value.to_vec()));
         Ok((owned.collect(), Vec::new()))
     };
-    Store::open(dir.path(), boot, restore).unwrap()
+    Store::open(dir.path(), boot, || None, restore).unwrap()
 }
 
 /// A journal of two batches, left as by `kill -9`: its restart counter and its bytes.
@@ -116,7 +116,9 @@ fn sound_state_that_this_start_cannot_use_is_left_as_it_is() {
     let path = dir.path().join(JOURNAL);
     let refusal = || {
         let too_small = |_: Stored<'_>| Err::<((), _), _>(RestoreError::DoesNotFit("x".into()));
-        let error = Store::open(dir.path(), BOOT, too_small).err().unwrap();
+        let error = Store::open(dir.path(), BOOT, || None, too_small)
+            .err()
+            .unwrap();
         error.to_string()
     };
     assert!(refusal().contains("do not fit"));
