@@ -73,8 +73,8 @@ assert_layout! {
 assert_layout! {
     load::Target: 8 { key: 0, expected: 4 }
     load::Path: 16 { marked_at: 0, open: 8 }
-    load::Lane: 320 {
+    load::Lane: 512 {
         received: 0, misdelivered: 8, sent: 16, limit: 24, cursor: 32, first: 36, end: 40, port: 44,
-        late: 48, wanted: 56, enbs: 68, templates: 80,
+        late: 48, wanted: 56, enbs: 68, templates: 80, lengths: 464, fragments: 476,
     }
 }

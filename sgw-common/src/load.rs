@@ -7,8 +7,8 @@ use crate::Volatile;
 
 /// How many frame sizes can be in one loop.
 pub const SIZES: usize = 3;
-/// Enough to cover every header that a gateway may rewrite.
-pub const TEMPLATE_WORDS: usize = 9;
+/// Enough to cover every header of a frame, and its stamp.
+pub const TEMPLATE_WORDS: usize = 16;
 
 /// The stamp's fields, as offsets in the user's packet.
 pub mod stamp {
@@ -33,18 +33,51 @@ pub enum Framing {
     Gre4,
     /// Ethernet alone, as towards the data network.
     Plain,
+    /// `Gtp4` with a sequence number.
+    Sequence4,
+    /// `Gtp4` with the PDCP PDU Number extension header.
+    Pdcp4,
+    /// `Gtp4` with both of those, and a UDP checksum.
+    Site4,
+    /// `Gtp4` behind a VLAN tag.
+    TaggedGtp4,
+    /// `Site4` behind a VLAN tag.
+    TaggedSite4,
 }
 
 impl Framing {
-    /// The length of the outer headers. The last word of a tunnel's is its TEID or GRE key.
+    /// The length of the outer headers.
     #[inline(always)]
     pub const fn size(self) -> usize {
+        self.key_offset() + 4 + self.options()
+    }
+
+    /// Where a tunnel's TEID or GRE key is.
+    #[inline(always)]
+    pub const fn key_offset(self) -> usize {
         match self {
-            Self::Gtp4 => 14 + 20 + 8 + 8,
-            Self::Gtp6 => 14 + 40 + 8 + 8,
-            Self::Gre4 => 14 + 20 + 8,
-            Self::Plain => 14,
+            Self::Gtp4 | Self::Sequence4 | Self::Pdcp4 | Self::Site4 => 14 + 20 + 8 + 4,
+            Self::TaggedGtp4 | Self::TaggedSite4 => 18 + 20 + 8 + 4,
+            Self::Gtp6 => 14 + 40 + 8 + 4,
+            Self::Gre4 => 14 + 20 + 4,
+            Self::Plain => 14 - 4,
         }
+    }
+
+    /// The length of GTP-U's optional fields and extension headers.
+    #[inline(always)]
+    pub const fn options(self) -> usize {
+        match self {
+            Self::Sequence4 => 4,
+            Self::Pdcp4 | Self::Site4 | Self::TaggedSite4 => 8,
+            _ => 0,
+        }
+    }
+
+    /// Whether the tunnel's packets have a UDP checksum.
+    #[inline(always)]
+    pub const fn has_checksum(self) -> bool {
+        matches!(self, Self::Gtp6 | Self::Site4 | Self::TaggedSite4)
     }
 }
 
@@ -66,13 +99,13 @@ impl Route {
             put(user + 16, target.key);
             put(user + 4, balancing_id(target.key));
         } else {
-            put(user - 4, target.key);
+            put(self.out.key_offset(), target.key);
         }
         if self.back == Framing::Plain {
             put(user + 12, target.expected);
             put(user + 4, balancing_id(target.expected));
         }
-        if self.out == Framing::Gtp6 {
+        if self.out.has_checksum() {
             put(user + stamp::BALANCE, !target.key);
             put(user + stamp::BALANCE + 4, !target.expected);
         }
@@ -163,4 +196,8 @@ pub struct Lane {
     /// The last word of each eNodeB's address.
     pub enbs: [Volatile<u32>; 2],
     pub templates: [[Volatile<u64>; TEMPLATE_WORDS]; SIZES],
+    /// The length of each template's frame.
+    pub lengths: [Volatile<u32>; SIZES],
+    /// How many fragments went out. After an odd number, a last fragment is due.
+    pub fragments: Volatile<u32>,
 }

@@ -35,6 +35,51 @@ fn every_path_carries_saturating_load_both_ways_without_loss() {
 }
 
 #[test]
+fn every_row_of_real_traffic_arrives_whole_and_is_compared_with_plain() {
+    let parts = "site,headers,settings,fragments,zipf,mixed,cores";
+    let report = report(&mut bench(&format!(
+        "--only {parts} --bearers 300 --rounds 2"
+    )));
+    let mut measured = BTreeSet::new();
+    for case in rows(&report["forwarding"])
+        .iter()
+        .filter(|case| case["path"] != "relay")
+    {
+        let own = &case["gateways"][0];
+        assert_all_arrived(own);
+        assert_all_arrived(&case["bare_redirect"]);
+        assert!(own["share_of_plain"]["median"].is_number(), "{case}");
+        measured.insert(case["path"].as_str().unwrap());
+    }
+    let all =
+        "allow_lists dscp fragments fragments_ipv6 ipsec mixed moved pdcp sequence site vlan zipf";
+    assert_eq!(Vec::from_iter(measured).join(" "), all);
+}
+
+#[test]
+fn no_site_packet_and_no_fragment_is_lost_or_late_in_handovers() {
+    let words = "--only order,site,fragments --handovers 2000 --bearers 16 --rounds 1";
+    let report = report(&mut bench(words));
+    let runs = rows(&report["handovers_under_load"]);
+    for run in runs {
+        assert_all_arrived(run);
+        assert_eq!(
+            (&run["handovers"], &run["late"]),
+            (&2000.into(), &0.into()),
+            "{run}"
+        );
+    }
+    let paths: BTreeSet<_> = runs
+        .iter()
+        .map(|run| run["path"].as_str().unwrap())
+        .collect();
+    assert_eq!(
+        Vec::from_iter(paths),
+        ["fragments", "fragments_ipv6", "relay", "site"]
+    );
+}
+
+#[test]
 fn signalling_memory_and_restart_are_measured() {
     let report = report(&mut bench(
         "--only signalling,restart --bearers 2000 --rounds 1",

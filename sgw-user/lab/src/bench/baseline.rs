@@ -6,7 +6,10 @@ use sgw_wire::gtpu;
 
 use super::{
     cpus::Cpus,
-    load::{BareRedirect, Direction, Flow, FrameFormat, Frames, Generator, OuterAddresses},
+    load::{
+        BareRedirect, Direction, Flow, FrameFormat, Frames, Generator, OuterAddresses, Pattern,
+    },
+    path::Path,
     testbed::gtp_over,
     topology::{Net, Topology},
 };
@@ -41,15 +44,15 @@ impl Baseline {
     }
 
     /// GTP-U straight from one peer to the other, so that the generator does the work that it does
-    /// for a gateway.
+    /// for a gateway on `path`.
     pub fn set_traffic(
         &mut self,
         direction: Direction,
         frames: Frames,
-        ipv6: bool,
+        path: Path,
         bearers: u32,
     ) -> Result<()> {
-        let peers = [Net::Access, Net::Core].map(|net| net.peers(ipv6)[0]);
+        let peers = [Net::Access, Net::Core].map(|net| net.peers(path.is_ipv6())[0]);
         let outer = OuterAddresses {
             source_mac: self.topology.outer[direction.out()].mac()?,
             destination_mac: self.topology.inner[direction.out()].mac()?,
@@ -66,6 +69,10 @@ impl Baseline {
                 },
                 outer,
                 frames,
+                pattern: match path.pattern() {
+                    Pattern::Fragments => Pattern::Fragments,
+                    _ => path.plain_pattern(),
+                },
                 source_port: gtpu::PORT,
             },
             enbs: [0; 2],

@@ -15,10 +15,11 @@ use super::{
         order, restart, signalling,
         signalling::Signalling,
     },
+    path::Path,
     process::OtherGateway,
     progress::Progress,
     report::Report,
-    testbed::{OWN_NAME, Path, Testbed},
+    testbed::{NoIpsec, OWN_NAME, Testbed},
 };
 use crate::check_interrupt;
 
@@ -135,10 +136,10 @@ impl<'a> Suite<'a> {
     }
 
     /// Our gateway, then the others.
-    fn start_all(&mut self, bearers: u32) -> Result<Vec<Testbed>> {
-        let mut testbeds = vec![self.start(Path::Relay, bearers, "")?];
-        for other in &self.local.others {
-            let testbed = Testbed::other(&self.cpus, other, bearers);
+    fn start_all(&mut self, path: Path, bearers: u32) -> Result<Vec<Testbed>> {
+        let mut testbeds = vec![self.start(path, bearers, "")?];
+        for other in self.local.others.iter().filter(|_| path.is_compared()) {
+            let testbed = Testbed::other(&self.cpus, other, path, bearers);
             testbeds.push(
                 testbed.map_err(|error| error.context(format!("cannot start {}", other.name)))?,
             );
@@ -155,10 +156,23 @@ impl<'a> Suite<'a> {
             ));
         }
         runs.extend(
-            self.start_all(order::BEARERS)?
+            self.start_all(Path::Relay, order::BEARERS)?
                 .into_iter()
                 .map(|testbed| (testbed, false)),
         );
+        for (part, path) in [
+            (Part::Site, Path::Site),
+            (Part::Fragments, Path::Fragments),
+            (Part::Fragments, Path::FragmentsIpv6),
+        ] {
+            if self.plan.has(part) {
+                let started = self.start(path, order::BEARERS, "");
+                runs.extend(
+                    self.unless_no_ipsec(path, started)?
+                        .map(|testbed| (testbed, false)),
+                );
+            }
+        }
         for (mut testbed, naive) in runs {
             let most_cores = if testbed.name == OWN_NAME && !naive {
                 2
@@ -185,19 +199,65 @@ impl<'a> Suite<'a> {
         Ok(())
     }
 
+    /// A row that the kernel cannot set up is left out, with a note.
+    fn unless_no_ipsec<T>(&mut self, path: Path, started: Result<T>) -> Result<Option<T>> {
+        match started {
+            Err(error) if error.is::<NoIpsec>() => {
+                self.report.note(format!(
+                    "The row `{}` is left out: {NoIpsec}.",
+                    path.label()
+                ));
+                Ok(None)
+            }
+            started => started.map(Some),
+        }
+    }
+
     fn other_paths(&mut self) -> Result<()> {
+        // The paths of a group have the same addresses and settings, and share their gateways.
+        let groups: [&[(Part, Path)]; 9] = [
+            &[(Part::Site, Path::Site), (Part::Site, Path::SiteUntagged)],
+            &[
+                (Part::Headers, Path::Sequence),
+                (Part::Headers, Path::Pdcp),
+                (Part::Headers, Path::Vlan),
+                (Part::Fragments, Path::Fragments),
+                (Part::Mixed, Path::Mixed),
+                (Part::Cores, Path::Moved),
+            ],
+            &[(Part::Settings, Path::AllowLists)],
+            &[(Part::Settings, Path::Dscp)],
+            &[(Part::Settings, Path::Ipsec)],
+            &[
+                (Part::Ipv6, Path::Ipv6),
+                (Part::Fragments, Path::FragmentsIpv6),
+            ],
+            &[(Part::Breakout, Path::Breakout)],
+            &[(Part::Gre, Path::Gre)],
+            &[(Part::SlowPath, Path::Slow)],
+        ];
         let bearers = self.step_near(USUAL_BEARERS);
-        for (part, path) in [
-            (Part::Ipv6, Path::Ipv6),
-            (Part::Breakout, Path::Breakout),
-            (Part::Gre, Path::Gre),
-            (Part::SlowPath, Path::Slow),
-        ] {
-            if self.plan.has(part) {
-                let mut testbed = self.start(path, bearers, "")?;
-                let attached = testbed.attach(bearers, None);
-                self.tolerate(&mut testbed, "attach", attached)?;
-                self.forward(&mut [testbed], path, Frames::Small, 1)?;
+        for group in groups {
+            let applies = |path| match path {
+                Path::SiteUntagged => !self.local.others.is_empty(),
+                Path::Moved => self.cpus.all().len() > 1,
+                _ => true,
+            };
+            let wanted = group
+                .iter()
+                .filter(|(part, path)| self.plan.has(*part) && applies(*path));
+            let paths: Vec<_> = wanted.map(|(_, path)| *path).collect();
+            let Some(&first) = paths.first() else {
+                continue;
+            };
+            let started = self.start_all(first, bearers);
+            let Some(mut testbeds) = self.unless_no_ipsec(first, started)? else {
+                continue;
+            };
+            self.attach(&mut testbeds, bearers)?;
+            for path in paths {
+                let cores = if path == Path::Moved { 2 } else { 1 };
+                self.forward(&mut testbeds, path, Frames::Small, cores)?;
             }
         }
         Ok(())
@@ -211,9 +271,10 @@ impl<'a> Suite<'a> {
             let wanted = [
                 (Part::Relay, true),
                 (Part::Sizes, step == usual),
+                (Part::Zipf, step == most),
                 (Part::Signalling, step >= usual),
                 (Part::Restart, step == restart_at),
-                // This part comes last, since it leaves bearers marked as multi-CPU.
+                // This part comes last, since it moves bearers to other CPUs.
                 (Part::Cores, step == usual || step == most),
             ];
             let wanted = wanted
@@ -226,7 +287,7 @@ impl<'a> Suite<'a> {
         let Some(&(most, _)) = steps.last() else {
             return Ok(());
         };
-        let mut testbeds = self.start_all(most)?;
+        let mut testbeds = self.start_all(Path::Relay, most)?;
         for (step, parts) in steps {
             let mut attached = self.attach(&mut testbeds, step)?;
             for part in parts {
@@ -271,6 +332,7 @@ impl<'a> Suite<'a> {
     ) -> Result<()> {
         match (part, self.cpus.all().len()) {
             (Part::Relay, _) => self.forward(testbeds, Path::Relay, Frames::Small, 1),
+            (Part::Zipf, _) => self.forward(testbeds, Path::Zipf, Frames::Small, 1),
             (Part::Sizes, _) => [Frames::Imix, Frames::Large]
                 .into_iter()
                 .try_for_each(|frames| self.forward(testbeds, Path::Relay, frames, 1)),
@@ -317,6 +379,13 @@ impl<'a> Suite<'a> {
             Some(baselines) => baselines,
             None => Baselines::new(&self.cpus, self.step_near(u32::MAX))?,
         };
+        if path != Path::Relay && baselines.plain.is_none() {
+            let bearers = self.step_near(USUAL_BEARERS).min(USUAL_BEARERS);
+            let mut plain = self.start(Path::Relay, bearers, "")?;
+            let attached = plain.attach(bearers, None);
+            self.tolerate(&mut plain, "attach", attached)?;
+            baselines.plain = Some(plain);
+        }
         for direction in Direction::BOTH {
             let bearers = testbeds[0].ues.len() as u32;
             let case = Case {

@@ -9,6 +9,7 @@ mod cpus;
 mod load;
 mod local;
 mod measure;
+mod path;
 mod peers;
 mod process;
 mod progress;
@@ -34,8 +35,20 @@ pub enum Part {
     Relay,
     /// IMIX and 1500-byte frames
     Sizes,
-    /// Small frames on all cores
+    /// Small frames on all cores, and on two that have exchanged their bearers
     Cores,
+    /// All headers and settings at once, with UDP checksums; with `order`, also that check
+    Site,
+    /// A sequence number, the PDCP extension header and a VLAN tag, each alone
+    Headers,
+    /// Allow-lists, DSCP marking and an IPsec policy for other peers, each alone
+    Settings,
+    /// 1500-byte packets in two outer fragments; with `order`, also that check
+    Fragments,
+    /// The largest number of bearers, with Zipf's distribution
+    Zipf,
+    /// One packet in a hundred on the slow path
+    Mixed,
     /// GTP-U over IPv6
     Ipv6,
     /// GTP-U to and from plain IP

@@ -46,7 +46,13 @@ pub struct ProcessGroup {
 }
 
 impl ProcessGroup {
-    pub fn start(other: &OtherGateway, topology: &Topology, bearers: u32) -> Result<Self> {
+    /// `flags` are those that `sgw run` gets for the same row.
+    pub fn start(
+        other: &OtherGateway,
+        topology: &Topology,
+        bearers: u32,
+        flags: &str,
+    ) -> Result<Self> {
         let log = tempfile::tempfile().context("cannot make a temporary file")?;
         let mut command = topology.inside.command("sh");
         command.args(["-c", &other.command]);
@@ -59,6 +65,7 @@ impl ProcessGroup {
             command.env(format!("BENCH_{name}"), net.gateway(false).to_string());
         }
         command.env("BENCH_BEARERS", bearers.to_string());
+        command.env("BENCH_FLAGS", flags);
         let shell = Process::spawn(command)?;
         Ok(Self { shell, log })
     }

@@ -1,17 +1,17 @@
 //! One gateway under test, with its peers and its load generator.
 
-use std::{env, net::IpAddr, time::Duration};
+use std::{env, fmt, net::IpAddr, time::Duration};
 
 use anyhow::{Context, Result};
-use rand::seq::SliceRandom;
-use serde::{Deserialize, Serialize};
-use sgw_common::load::{Framing, Route, Target};
+use rand::{RngExt, seq::SliceRandom};
+use sgw_common::load::{Framing, Target};
 use sgw_wire::gtpu;
 
 use super::{
     cpus::{Affinity, Cpus},
     load::{Direction, Flow, FrameFormat, Frames, Generator, OuterAddresses, SERVER},
-    peers::{Job, Nodes, Outcome, Peers, Procedure, UE_POOL, enb_fteid, pgw_teid},
+    path::Path,
+    peers::{Job, Nodes, Outcome, Peers, Procedure, enb_fteid, pgw_teid},
     process::{OtherGateway, ProcessGroup, Runner},
     route,
     topology::{Net, Topology},
@@ -23,57 +23,6 @@ pub const OWN_NAME: &str = "sgw";
 /// The APN that the benchmark's UEs attach to.
 pub const APN: &str = "internet";
 
-/// A way through the gateway.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Path {
-    /// GTP-U over IPv4 on both sides.
-    Relay,
-    Ipv6,
-    Breakout,
-    Gre,
-    /// As `Relay`, with no XDP program on the links.
-    Slow,
-}
-
-impl Path {
-    fn nodes(self) -> Nodes {
-        let (ipv6, pmip) = (self == Self::Ipv6, self == Self::Gre);
-        let [mme, pgw] = Net::Control.peers(false);
-        let [pgw_user, _] = Net::Core.peers(ipv6);
-        Nodes {
-            s11: Net::Control.gateway(false),
-            mme,
-            pgw: if pmip { pgw_user } else { pgw },
-            pgw_user,
-            enbs: Net::Access.peers(ipv6),
-            apn: APN.into(),
-            pmip,
-        }
-    }
-
-    /// What follows `sgw run`.
-    fn arguments(self) -> String {
-        let s11 = Net::Control.gateway(false);
-        let [s1u, s5u] = [Net::Access, Net::Core].map(|net| net.gateway(self == Self::Ipv6));
-        let s5c = if self == Self::Gre { s5u } else { s11 };
-        let addresses = format!("--s11 {s11} --s5c {s5c} --s1u {s1u} --s5u {s5u}");
-        match self {
-            Self::Slow => format!("{addresses} --interface {}", Net::Control.interface()),
-            _ => addresses,
-        }
-    }
-
-    fn config(self) -> String {
-        match self {
-            Self::Breakout => {
-                format!("[[breakout.apn]]\nname = \"{APN}\"\nipv4-pool = \"{UE_POOL}\"\n")
-            }
-            _ => String::new(),
-        }
-    }
-}
-
 pub struct Testbed {
     pub name: String,
     pub peers: Peers,
@@ -81,7 +30,8 @@ pub struct Testbed {
     pub runner: Runner,
     /// The attached UEs, in the random order in which traffic and handovers visit them.
     pub ues: Vec<u32>,
-    path: Path,
+    /// It may change to another path with the same addresses and settings.
+    pub path: Path,
     links: [Link; 2],
     outer_addresses: [Option<OuterAddresses>; 2],
     _topology: Option<Topology>,
@@ -90,7 +40,7 @@ pub struct Testbed {
 impl Testbed {
     /// Starts this binary as the gateway. `flags` go to `sgw run`.
     pub fn own(cpus: &Cpus, path: Path, bearers: u32, flags: &str) -> Result<Self> {
-        let topology = Topology::new(cpus)?;
+        let topology = topology_for(cpus, path)?;
         if path == Path::Breakout {
             topology.enable_forwarding()?;
             let router = path.nodes().pgw_user;
@@ -98,17 +48,26 @@ impl Testbed {
                 .inside
                 .ip(&format!("route add {SERVER} via {router}"))?;
         }
-        let arguments = format!("{} --max-bearers {bearers} {flags}", path.arguments());
+        let arguments = format!(
+            "{} {} --max-bearers {bearers} {flags}",
+            path.arguments(),
+            path.flags()
+        );
         let mut gateway = Gateway::new(&env::current_exe()?, &topology.inside, &arguments)?;
         gateway.configure(&path.config())?;
         gateway.start()?;
         Self::local(OWN_NAME, Runner::Own(gateway), topology, path, bearers)
     }
 
-    pub fn other(cpus: &Cpus, other: &OtherGateway, bearers: u32) -> Result<Self> {
-        let topology = Topology::new(cpus)?;
-        let runner = Runner::OtherGateway(ProcessGroup::start(other, &topology, bearers)?);
-        let mut testbed = Self::local(&other.name, runner, topology, Path::Relay, bearers)?;
+    pub fn other(cpus: &Cpus, other: &OtherGateway, path: Path, bearers: u32) -> Result<Self> {
+        let topology = topology_for(cpus, path)?;
+        let runner = Runner::OtherGateway(ProcessGroup::start(
+            other,
+            &topology,
+            bearers,
+            &path.flags(),
+        )?);
+        let mut testbed = Self::local(&other.name, runner, topology, path, bearers)?;
         testbed.await_gateway(Duration::from_millis(20), TIMEOUT)?;
         Ok(testbed)
     }
@@ -180,6 +139,13 @@ impl Testbed {
         self.set_flow(flow, self.ues.len())
     }
 
+    /// Points the generator at every bearer, as the plain traffic that `row` is compared with.
+    pub fn set_plain_traffic(&mut self, direction: Direction, row: Path) -> Result<()> {
+        let mut flow = self.flow(direction, Frames::Small)?;
+        flow.format.pattern = row.plain_pattern();
+        self.set_flow(flow, self.ues.len())
+    }
+
     /// Points the generator at the first of [`Self::ues`], which will make handovers.
     pub fn set_handover_traffic(&mut self, bearers: usize) -> Result<()> {
         let flow = Flow {
@@ -206,19 +172,17 @@ impl Testbed {
                 expected: expected.to_be(),
             }
         };
-        self.generator
-            .set_traffic(flow, self.ues.iter().take(bearers).map(target))
+        let ues = &self.ues[..bearers.min(self.ues.len())];
+        match self.path {
+            Path::Zipf => self.generator.set_traffic(flow, zipf(ues).map(target)),
+            _ => self.generator.set_traffic(flow, ues.iter().map(target)),
+        }
     }
 
     fn flow(&mut self, direction: Direction, frames: Frames) -> Result<Flow> {
         let outer = self.outer(direction.out())?;
         let nodes = &self.peers.nodes;
-        let core = match self.path {
-            Path::Breakout => Framing::Plain,
-            Path::Gre => Framing::Gre4,
-            _ => gtp_over(nodes.pgw_user),
-        };
-        let framings = [gtp_over(nodes.enbs[0]), core];
+        let gtp = [nodes.enbs[0], nodes.pgw_user].map(gtp_over);
         let last_word = |address| match address {
             IpAddr::V4(v4) => v4.to_bits().to_be(),
             IpAddr::V6(v6) => (v6.to_bits() as u32).to_be(),
@@ -226,10 +190,8 @@ impl Testbed {
         Ok(Flow {
             direction,
             format: FrameFormat {
-                route: Route {
-                    out: framings[direction.out()],
-                    back: framings[direction.back()],
-                },
+                route: self.path.route(direction, gtp),
+                pattern: self.path.pattern(),
                 outer,
                 frames,
                 source_port: gtpu::PORT,
@@ -266,9 +228,55 @@ impl Testbed {
     }
 }
 
+fn topology_for(cpus: &Cpus, path: Path) -> Result<Topology> {
+    let topology = Topology::new(cpus)?;
+    if let Some(commands) = path.ipsec_policies() {
+        topology.inside.ip(commands).context(NoIpsec)?;
+    }
+    Ok(topology)
+}
+
+/// The context of the error for a row whose IPsec policies the kernel refuses.
+#[derive(Debug)]
+pub struct NoIpsec;
+
+impl fmt::Display for NoIpsec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("this kernel takes no IPsec policy")
+    }
+}
+
+/// As many random draws from `ues` as there are UEs. The one at position n has the weight 1/n.
+fn zipf(ues: &[u32]) -> impl Iterator<Item = &u32> {
+    let add_weight = |sum: &mut f64, rank: usize| {
+        *sum += 1.0 / rank as f64;
+        Some(*sum)
+    };
+    let sums: Vec<_> = (1..=ues.len()).scan(0.0, add_weight).collect();
+    let (total, mut random) = (sums.last().copied().unwrap_or(0.0), rand::rng());
+    ues.iter().filter_map(move |_| {
+        let draw = random.random::<f64>() * total;
+        ues.get(sums.partition_point(|sum| *sum < draw))
+    })
+}
+
 pub fn gtp_over(address: IpAddr) -> Framing {
     match address {
         IpAddr::V4(_) => Framing::Gtp4,
         IpAddr::V6(_) => Framing::Gtp6,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn zipf_draws_fall_off_with_the_rank() {
+        let ues: Vec<_> = (0..100_000).collect();
+        let drawn: Vec<_> = super::zipf(&ues).collect();
+        let count = |ue| drawn.iter().filter(|it| ***it == ue).count();
+        // The weights sum to 12.09. Each range is more than six standard deviations wide.
+        assert_eq!(drawn.len(), ues.len());
+        assert!((7_600..8_900).contains(&count(0)), "{}", count(0));
+        assert!((630..1_030).contains(&count(9)), "{}", count(9));
     }
 }

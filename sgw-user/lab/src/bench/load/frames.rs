@@ -3,7 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Result, bail};
-use etherparse::{EtherType, Ethernet2Header, IpNumber, Ipv4Header, PacketBuilder};
+use etherparse::{
+    EtherType, Ethernet2Header, IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Header,
+    PacketBuilder,
+};
 use serde::{Deserialize, Serialize};
 use sgw_common::load::{Framing, Route, SIZES, Target, stamp};
 use sgw_wire::{Teid, gtpu};
@@ -16,6 +19,9 @@ pub const MIX: usize = 12;
 pub const SERVER: Ipv4Addr = Ipv4Addr::new(198, 19, 255, 1);
 const DISCARD_PORT: u16 = 9;
 const TTL: u8 = 64;
+const MTU: usize = 1500;
+const VLAN_TAG: [u8; 4] = [0x81, 0, 0, 100];
+const PDCP_PDU_NUMBER: (u8, &[u8]) = (0xc0, &[0, 1]);
 
 /// A mix of frame sizes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -40,6 +46,18 @@ impl Frames {
     }
 }
 
+/// Which frames a closed loop sends.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pattern {
+    Whole,
+    /// The same, while the generator makes the helper call that a change of framing needs.
+    Resizing,
+    /// Small frames. One in a hundred has bytes behind its GTP message, which XDP does not relay.
+    Mixed,
+    /// Users' packets of [`MTU`] bytes, each in two fragments.
+    Fragments,
+}
+
 /// The outer addresses of what goes to the gateway.
 #[derive(Debug, Clone, Copy)]
 pub struct OuterAddresses {
@@ -55,6 +73,7 @@ pub struct FrameFormat {
     pub route: Route,
     pub outer: OuterAddresses,
     pub frames: Frames,
+    pub pattern: Pattern,
     /// The UDP source port of a tunnel.
     pub source_port: u16,
 }
@@ -63,6 +82,14 @@ impl FrameFormat {
     /// The mean length of a frame on the link that has a GTP-U tunnel, without its FCS.
     pub fn mean_frame_bytes(&self) -> f64 {
         let outer = self.route.out.size().max(self.route.back.size());
+        if self.pattern == Pattern::Fragments {
+            let repeated = if self.route.out == Framing::Gtp6 {
+                14 + 40 + 2 * 8
+            } else {
+                14 + 20
+            };
+            return (outer + MTU + repeated) as f64 / 2.0;
+        }
         let sizes = self
             .frames
             .sizes()
@@ -77,7 +104,45 @@ impl FrameFormat {
 
     /// A frame that is not addressed to a bearer yet.
     pub fn template(&self, size: usize) -> Result<Vec<u8>> {
-        let user = self.user_packet(size)?;
+        match (self.pattern, size) {
+            (Pattern::Mixed, 1..) => self.frame(&self.user_packet(0, self.user_bytes(0))?, &[0; 4]),
+            (Pattern::Fragments, 1..) => self.fragment(size == 1),
+            _ => self.frame(&self.user_packet(size, self.user_bytes(size))?, &[]),
+        }
+    }
+
+    /// One of the two fragments of a full-sized packet, with the identification 0.
+    fn fragment(&self, is_first: bool) -> Result<Vec<u8>> {
+        let whole = self.frame(&self.user_packet(0, MTU)?, &[])?;
+        let (headers, datagram) = whole.split_at(self.route.out.size() - 16);
+        let (link, ip) = headers.split_at(Ethernet2Header::LEN);
+        let is_ipv6 = self.route.out == Framing::Gtp6;
+        let room = (MTU - ip.len() - if is_ipv6 { Ipv6FragmentHeader::LEN } else { 0 }) & !7;
+        let (start, data) = if is_first {
+            (0, &datagram[..room])
+        } else {
+            (room, &datagram[room..])
+        };
+        let (offset, mut frame) = (IpFragOffset::try_new(start as u16 / 8)?, link.to_vec());
+        if is_ipv6 {
+            let (mut header, _) = Ipv6Header::from_slice(ip)?;
+            header.next_header = IpNumber::IPV6_FRAGMENTATION_HEADER;
+            header.set_payload_length(Ipv6FragmentHeader::LEN + data.len())?;
+            header.write(&mut frame)?;
+            Ipv6FragmentHeader::new(IpNumber::UDP, offset, is_first, 0).write(&mut frame)?;
+        } else {
+            let (mut header, _) = Ipv4Header::from_slice(ip)?;
+            (header.dont_fragment, header.more_fragments) = (false, is_first);
+            header.fragment_offset = offset;
+            header.set_payload_len(data.len())?;
+            header.write(&mut frame)?;
+        }
+        frame.extend(data);
+        Ok(frame)
+    }
+
+    /// The user's packet in the outer headers. `trailer` follows a GTP message.
+    fn frame(&self, user: &[u8], trailer: &[u8]) -> Result<Vec<u8>> {
         let OuterAddresses {
             source_mac,
             destination_mac,
@@ -91,16 +156,9 @@ impl FrameFormat {
         };
         let mut frame = Vec::new();
         match self.route.out {
-            Framing::Gtp4 | Framing::Gtp6 => network
-                .udp(self.source_port, gtpu::PORT)
-                .write(&mut frame, &gtpu::g_pdu(Teid(0), &user))?,
             Framing::Gre4 => {
                 let keyed_ipv4 = [0x20, 0, 0x08, 0, 0, 0, 0, 0];
-                network.write(
-                    &mut frame,
-                    IpNumber::GRE,
-                    &[&keyed_ipv4, &user[..]].concat(),
-                )?;
+                network.write(&mut frame, IpNumber::GRE, &[&keyed_ipv4, user].concat())?;
             }
             Framing::Plain => {
                 let header = Ethernet2Header {
@@ -108,12 +166,22 @@ impl FrameFormat {
                     destination: destination_mac,
                     ether_type: EtherType::IPV4,
                 };
-                frame = [&header.to_bytes(), &user[..]].concat();
+                frame = [&header.to_bytes(), user].concat();
             }
-        }
-        if self.route.out == Framing::Gtp4 {
-            // No UDP checksum, as is usual for GTP-U over IPv4.
-            frame[Framing::Gtp4.size() - 10..][..2].fill(0);
+            out => {
+                let sequence = (out.options() != 0 && out != Framing::Pdcp4).then_some(1);
+                let chain = &[PDCP_PDU_NUMBER][..out.options() / 8];
+                let message = gtpu::build(gtpu::kind::G_PDU, Teid(0), sequence, chain, user);
+                let udp = network.udp(self.source_port, gtpu::PORT);
+                udp.write(&mut frame, &[&message, trailer].concat())?;
+                if matches!(out, Framing::TaggedGtp4 | Framing::TaggedSite4) {
+                    frame.splice(12..12, VLAN_TAG);
+                }
+                if !out.has_checksum() {
+                    // As is usual for GTP-U over IPv4.
+                    frame[out.key_offset() - 6..][..2].fill(0);
+                }
+            }
         }
         Ok(frame)
     }
@@ -124,14 +192,13 @@ impl FrameFormat {
         self.route.address(target, put);
     }
 
-    fn user_packet(&self, size: usize) -> Result<Vec<u8>> {
+    fn user_packet(&self, size: usize, length: usize) -> Result<Vec<u8>> {
         // Where a gateway looks at the UE's address, it is filled in for each bearer.
         let (source, destination) = match self.route.back {
             Framing::Plain => (Ipv4Addr::UNSPECIFIED, SERVER),
             _ if self.route.out == Framing::Plain => (SERVER, Ipv4Addr::UNSPECIFIED),
             _ => (SERVER, SERVER),
         };
-        let length = self.user_bytes(size);
         let udp_length = (length - Ipv4Header::MIN_LEN) as u16;
         let (source, destination) = (source.octets(), destination.octets());
         let mut header = Ipv4Header::new(udp_length, TTL, IpNumber::UDP, source, destination)?;
@@ -149,7 +216,7 @@ impl FrameFormat {
 
 #[cfg(test)]
 mod tests {
-    use etherparse::{Ipv6Header, UdpHeader};
+    use etherparse::UdpHeader;
 
     use super::*;
 
@@ -169,6 +236,7 @@ mod tests {
                 destination: address,
             },
             frames: Frames::Small,
+            pattern: Pattern::Whole,
             source_port: gtpu::PORT,
         };
         let mut frame = format.template(0).unwrap();
@@ -183,6 +251,19 @@ mod tests {
         let (udp, payload) = UdpHeader::from_slice(rest).unwrap();
         assert_eq!(udp.calc_checksum_ipv6(&ip, payload), Ok(udp.checksum));
         assert_eq!(payload[4..8], TARGET.key.to_ne_bytes());
+    }
+
+    #[test]
+    fn a_site_frame_has_a_tag_both_options_and_a_valid_checksum() {
+        let frame = frame(Framing::TaggedSite4, Framing::Site4, "10.0.0.1");
+        assert_eq!(frame[12..16], VLAN_TAG);
+        let (ip, rest) = Ipv4Header::from_slice(&frame[18..]).unwrap();
+        let (udp, payload) = UdpHeader::from_slice(rest).unwrap();
+        assert_eq!(udp.calc_checksum_ipv4(&ip, payload), Ok(udp.checksum));
+        let packet = gtpu::Packet::parse(payload).unwrap();
+        assert_eq!(packet.teid().0, u32::from_be(TARGET.key));
+        assert_eq!(packet.sequence(), Some(1));
+        assert_eq!(packet.extensions().collect::<Vec<_>>(), [PDCP_PDU_NUMBER]);
     }
 
     #[test]

@@ -18,7 +18,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use aya::programs::xdp::XdpLink;
 use frames::MIX;
-pub use frames::{FrameFormat, Frames, OuterAddresses, SERVER};
+pub use frames::{FrameFormat, Frames, OuterAddresses, Pattern, SERVER};
 use object::Object;
 use open::PacketSocket;
 use serde::{Deserialize, Serialize};
@@ -68,17 +68,30 @@ pub struct Flow {
 
 impl Flow {
     fn program(&self) -> Result<&'static str> {
-        use Framing::{Gre4, Gtp4, Gtp6, Plain};
+        use Framing::{Gre4, Gtp4, Gtp6, Pdcp4, Plain, Sequence4, Site4, TaggedGtp4, TaggedSite4};
+        use Pattern::{Fragments, Mixed, Resizing, Whole};
         let Route { out, back } = self.format.route;
-        Ok(match (out, back, self.check_order) {
-            (Gtp4, Gtp4, false) => "load_relay4",
-            (Gtp6, Gtp6, false) => "load_relay6",
-            (Gtp4, Gtp4, true) => "load_order4",
-            (Gtp6, Gtp6, true) => "load_order6",
-            (Gtp4, Plain, false) => "load_to_plain",
-            (Plain, Gtp4, false) => "load_from_plain",
-            (Gtp4, Gre4, false) => "load_to_gre",
-            (Gre4, Gtp4, false) => "load_from_gre",
+        Ok(match (out, back, self.format.pattern, self.check_order) {
+            (Gtp4, Gtp4, Whole, false) => "load_relay4",
+            (Gtp6, Gtp6, Whole, false) => "load_relay6",
+            (Gtp4, Gtp4, Whole, true) => "load_order4",
+            (Gtp6, Gtp6, Whole, true) => "load_order6",
+            (Gtp4, Plain, Whole, false) => "load_to_plain",
+            (Plain, Gtp4, Whole, false) => "load_from_plain",
+            (Gtp4, Gre4, Whole, false) => "load_to_gre",
+            (Gre4, Gtp4, Whole, false) => "load_from_gre",
+            (Sequence4, Sequence4, Whole, false) => "load_sequence",
+            (Pdcp4, Pdcp4, Whole, false) => "load_pdcp",
+            (TaggedGtp4, Gtp4, Whole, false) => "load_vlan",
+            (TaggedSite4, Site4, Whole, false) => "load_site",
+            (Site4, Site4, Whole, false) => "load_site_untagged",
+            (TaggedSite4, Site4, Whole, true) => "load_order_site",
+            (Gtp4, Gtp4, Resizing, false) => "load_resizing",
+            (Gtp4, Gtp4, Mixed, false) => "load_mixed",
+            (Gtp4, Gtp4, Fragments, false) => "load_fragments4",
+            (Gtp6, Gtp6, Fragments, false) => "load_fragments6",
+            (Gtp4, Gtp4, Fragments, true) => "load_order_fragments4",
+            (Gtp6, Gtp6, Fragments, true) => "load_order_fragments6",
             _ => bail!("the access and the core side need addresses of the same family"),
         })
     }
@@ -152,7 +165,9 @@ impl Generator {
             lane.port.set(flow.direction.out() as u32);
             iter::zip(&lane.enbs, flow.enbs).for_each(|(entry, enb)| entry.set(enb));
             for (size, words) in lane.templates.iter().enumerate() {
-                let frame = flow.format.template(size)?;
+                let mut frame = flow.format.template(size)?;
+                lane.lengths[size].set(frame.len() as u32);
+                frame.resize(size_of_val(words), 0);
                 for (word, &bytes) in words.iter().zip(frame.as_chunks().0) {
                     word.set(u64::from_ne_bytes(bytes));
                 }

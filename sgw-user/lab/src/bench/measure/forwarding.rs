@@ -11,13 +11,16 @@ use crate::{
         baseline::Baseline,
         cpus::{Affinity, Cpus},
         load::{Direction, Frames, Generator, Tally},
-        testbed::{Path, Testbed},
+        path::Path,
+        testbed::{OWN_NAME, Testbed},
     },
     check_interrupt,
 };
 
 /// How long after a round a frame may still arrive before it counts as lost.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
+/// How long traffic runs between the move of its bearers and the first round.
+const AFTER_MOVE: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Rounds {
@@ -43,9 +46,9 @@ impl fmt::Display for Case {
             bearers,
             cores,
         } = self;
-        let text = format!(
-            "{path:?} {direction:?}, {frames:?} frames, bearers: {bearers}, cores: {cores}"
-        );
+        let path = path.label();
+        let text =
+            format!("{path} {direction:?}, {frames:?} frames, bearers: {bearers}, cores: {cores}");
         f.write_str(&text.to_lowercase())
     }
 }
@@ -68,6 +71,10 @@ pub struct GatewayRate {
     pub rate: Rate,
     #[serde(flatten)]
     pub volume: Volume,
+    /// For this gateway, each round's rate over that of its plain relay in the same round. With
+    /// several cores, both rates are first divided by their bare redirect's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub share_of_plain: Option<MedianRange>,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -83,6 +90,8 @@ pub struct Rate {
 pub struct Baselines {
     bare: Baseline,
     kernel: Baseline,
+    /// This gateway with default settings, for every other path to be compared with.
+    pub plain: Option<Testbed>,
 }
 
 impl Baselines {
@@ -90,6 +99,7 @@ impl Baselines {
         Ok(Self {
             bare: Baseline::bare_redirect(cpus, bearers)?,
             kernel: Baseline::kernel_forwarding(cpus, bearers)?,
+            plain: None,
         })
     }
 }
@@ -99,17 +109,26 @@ pub fn measure(
     case: Case,
     rounds: Rounds,
     cpus: &Cpus,
-    Baselines { bare, kernel }: &mut Baselines,
+    Baselines {
+        bare,
+        kernel,
+        plain,
+    }: &mut Baselines,
     testbeds: &mut [Testbed],
 ) -> Result<Forwarding> {
     let Case {
         direction, frames, ..
     } = case;
     for baseline in [&mut *bare, kernel] {
-        baseline.set_traffic(direction, frames, case.path == Path::Ipv6, case.bearers)?;
+        baseline.set_traffic(direction, frames, case.path, case.bearers)?;
     }
     for testbed in &mut *testbeds {
+        testbed.path = case.path;
         testbed.set_traffic(direction, frames)?;
+    }
+    let mut plain = plain.as_mut().filter(|_| case.path != Path::Relay);
+    if let Some(plain) = &mut plain {
+        plain.set_plain_traffic(direction, case.path)?;
     }
     let traffic = cpus.for_traffic(case.cores);
     let _there: Vec<_> = testbeds
@@ -118,17 +137,38 @@ pub fn measure(
         .collect();
     let _here = Affinity::of_this_thread(cpus.for_control())?;
 
-    let (mut of_bare, mut of_kernel) = (Series::default(), Series::default());
+    if case.path == Path::Moved {
+        let exchanged: Vec<_> = traffic.iter().rev().copied().collect();
+        for testbed in &*testbeds {
+            Series::default().extend(&testbed.generator, &exchanged, rounds.duration)?;
+            Series::default().extend(&testbed.generator, traffic, AFTER_MOVE)?;
+        }
+    }
+    let has_kernel = case.cores == 1 && case.path.has_kernel_baseline();
+    let [mut of_bare, mut of_kernel, mut of_plain, mut of_one_core] = <[Series; 4]>::default();
     let mut of_beds = vec![Series::default(); testbeds.len()];
     for _ in 0..rounds.count {
-        if case.cores == 1 {
+        if has_kernel {
             of_kernel.extend(&kernel.generator, traffic, rounds.duration)?;
         }
         of_bare.extend(&bare.generator, traffic, rounds.duration)?;
+        if let Some(plain) = &mut plain {
+            if case.cores > 1 {
+                of_one_core.extend(&bare.generator, cpus.for_traffic(1), rounds.duration)?;
+            }
+            of_plain.extend(&plain.generator, cpus.for_traffic(1), rounds.duration)?;
+            plain.peers.idle(Duration::ZERO)?;
+        }
         for (testbed, series) in testbeds.iter_mut().zip(&mut of_beds) {
-            series.extend(&testbed.generator, traffic, rounds.duration)?;
+            if testbed.name == OWN_NAME || !series.has_stalled() {
+                series.extend(&testbed.generator, traffic, rounds.duration)?;
+            }
             testbed.peers.idle(Duration::ZERO)?;
         }
+    }
+    // What the plain relay would do if it scaled over the cores as the bare redirect does.
+    for (round, one_core) in of_one_core.mpps.iter().enumerate() {
+        of_plain.mpps[round] *= of_bare.mpps[round] / one_core;
     }
 
     let frame_bytes = testbeds[0].generator.flow()?.format.mean_frame_bytes();
@@ -138,13 +178,15 @@ pub fn measure(
             gateway: testbed.name.clone(),
             volume: Volume::of(rate.mpps.median, frame_bytes),
             rate,
+            share_of_plain: (testbed.name == OWN_NAME && plain.is_some())
+                .then(|| series.share_of(&of_plain)),
         }
     };
     Ok(Forwarding {
         case,
         frame_bytes: rounded(frame_bytes),
         bare_redirect: of_bare.beside(&of_bare),
-        kernel_forwarding: (case.cores == 1).then(|| of_kernel.beside(&of_bare)),
+        kernel_forwarding: has_kernel.then(|| of_kernel.beside(&of_bare)),
         gateways: testbeds.iter().zip(&of_beds).map(result).collect(),
     })
 }
@@ -168,15 +210,20 @@ impl Series {
         Ok(())
     }
 
+    /// Whether the loop lost all its frames in its only round so far. More would only take time.
+    fn has_stalled(&self) -> bool {
+        self.mpps == [0.0] && self.tally.lost > 0
+    }
+
+    fn share_of(&self, other: &Self) -> MedianRange {
+        let pairs = self.mpps.iter().zip(&other.mpps);
+        MedianRange::of(pairs.map(|(own, other)| own / other))
+    }
+
     fn beside(&self, bare: &Self) -> Rate {
-        let shares = self
-            .mpps
-            .iter()
-            .zip(&bare.mpps)
-            .map(|(own, bare)| own / bare);
         Rate {
             mpps: MedianRange::of(self.mpps.iter().copied()),
-            share_of_bare_redirect: MedianRange::of(shares),
+            share_of_bare_redirect: self.share_of(bare),
             sent: self.tally.sent,
             lost: self.tally.lost,
             misdelivered: self.tally.misdelivered,

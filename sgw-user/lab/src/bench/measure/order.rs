@@ -10,6 +10,7 @@ use super::statistics::{Latency, rounded};
 use crate::bench::{
     cpus::{Affinity, Cpus},
     load::Tally,
+    path::Path,
     peers::{Job, Outcome, Procedure, Session, enb_fteid},
     testbed::Testbed,
 };
@@ -28,6 +29,8 @@ pub struct Handovers {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Order {
     pub gateway: String,
+    #[serde(default)]
+    pub path: Path,
     /// The benchmark sent the End Markers, to show what comes of a careless one.
     pub naive_markers: bool,
     pub bearers: usize,
@@ -57,6 +60,7 @@ impl Order {
     fn new(testbed: &Testbed, cores: usize, rate: f64, outcome: Outcome, packets: Tally) -> Self {
         Self {
             gateway: testbed.name.clone(),
+            path: testbed.path,
             naive_markers: false,
             bearers: testbed.ues.len().min(BEARERS as usize),
             cores,

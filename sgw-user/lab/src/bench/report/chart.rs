@@ -6,7 +6,8 @@ use super::{Report, tables::grouped};
 use crate::bench::{
     load::{Direction, Frames},
     measure::statistics::MedianRange,
-    testbed::{OWN_NAME, Path},
+    path::Path,
+    testbed::OWN_NAME,
 };
 
 const WIDTH: u32 = 760;
@@ -53,13 +54,20 @@ impl Report {
     }
 
     fn shares(&self) -> Vec<Group<'_>> {
-        let headline = (Path::Relay, Direction::Downlink, Frames::Small, 1);
+        let mut results: Vec<_> = self.forwarding.iter().collect();
+        results.sort_by_key(|result| result.case.path as u8);
         let mut groups = Vec::new();
-        for result in &self.forwarding {
+        for result in results {
             let case = result.case;
-            if (case.path, case.direction, case.frames, case.cores) != headline {
+            if (case.direction, case.frames, case.cores) != (Direction::Downlink, Frames::Small, 1)
+            {
                 continue;
             }
+            let label = match case.path {
+                Path::Relay => counted(case.bearers, "bearer"),
+                Path::Site | Path::SiteUntagged => case.path.label().to_owned(),
+                _ => continue,
+            };
             let gateways = result
                 .gateways
                 .iter()
@@ -69,7 +77,7 @@ impl Report {
                 .map(|rate| ("kernel forwarding", rate));
             let bars = gateways.chain(kernel);
             groups.push(Group {
-                label: counted(case.bearers, "bearer"),
+                label,
                 bars: bars
                     .map(|(name, rate)| (name, rate.share_of_bare_redirect))
                     .collect(),

@@ -10,7 +10,6 @@ use crate::bench::{
         statistics::{Latency, MedianRange, Volume},
         throughput::Limit,
     },
-    testbed::Path,
 };
 
 const MIB: f64 = (1 << 20) as f64;
@@ -66,6 +65,7 @@ impl Report {
         let title = format!(
             "Forwarding, with the generator on the same cores: median (range) of {} rounds of {} s.\n\
              `bare` and `kernel` are the Mpps of a bare XDP redirect and of kernel IP forwarding.\n\
+             `of plain` is the share of this gateway's plain relay in the same rounds.\n\
              Shares of line rate are computed from Mpps.",
             self.rounds, self.round_seconds
         );
@@ -81,7 +81,7 @@ impl Report {
             let row = move |gateway| forwarding_row(result, gateway);
             result.gateways.iter().map(row)
         });
-        let heads = "gateway|path|way|frames|bearers|cores|Mpps|share of bare|bare|kernel|Gbit/s|ns|10/25/100 GbE %|lost";
+        let heads = "gateway|path|way|frames|bearers|cores|Mpps|share of bare|of plain|bare|kernel|Gbit/s|ns|10/25/100 GbE %|lost";
         table(f, &title, heads, 4, rows)
     }
 
@@ -150,6 +150,7 @@ impl Report {
                 } else {
                     &result.gateway
                 },
+                result.path.label(),
                 result.bearers,
                 result.cores,
                 format!("{:.2}", result.mpps),
@@ -163,8 +164,8 @@ impl Report {
                 grouped(packets.late as f64),
             ]
         });
-        let heads = "gateway|bearers|cores|Mpps|handovers|a second|reply ms|End Marker ms|no marker|packets|lost|late";
-        table(f, title, heads, 1, rows)
+        let heads = "gateway|path|bearers|cores|Mpps|handovers|a second|reply ms|End Marker ms|no marker|packets|lost|late";
+        table(f, title, heads, 2, rows)
     }
 
     fn write_churn(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -202,23 +203,21 @@ impl Report {
 
 fn forwarding_row(result: &Forwarding, gateway: &GatewayRate) -> Vec<String> {
     let (case, rate) = (result.case, gateway.rate);
-    let path = match case.path {
-        Path::Relay => "relay",
-        Path::Ipv6 => "IPv6",
-        Path::Breakout => "breakout",
-        Path::Gre => "GRE",
-        Path::Slow => "slow",
-    };
     let range = |MedianRange { median, min, max }| format!("{median:.2} ({min:.2}-{max:.2})");
     let mut row = row![
         gateway.gateway,
-        path,
+        case.path.label(),
         way(case.direction),
         frames(case.frames, result.frame_bytes),
         grouped(case.bearers.into()),
         case.cores,
         range(rate.mpps),
         range(rate.share_of_bare_redirect),
+        or_dash(
+            gateway
+                .share_of_plain
+                .map(|share| format!("{:.2}", share.median))
+        ),
         format!("{:.2}", result.bare_redirect.mpps.median),
         or_dash(
             result
