@@ -27,6 +27,26 @@ impl Address {
         (self.low >> 32) as u32
     }
 
+    /// Its four words, as they lie in a header.
+    #[inline(always)]
+    pub const fn words(self) -> [u32; 4] {
+        let Self { high, low } = self;
+        [
+            high as u32,
+            (high >> 32) as u32,
+            low as u32,
+            (low >> 32) as u32,
+        ]
+    }
+
+    /// A hash whose high bits are the good ones. Consecutive addresses collide least.
+    #[inline(always)]
+    pub const fn hash(self) -> u64 {
+        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+        let prefix = self.high.swap_bytes().wrapping_mul(GOLDEN_RATIO);
+        (prefix ^ self.low.swap_bytes()).wrapping_mul(GOLDEN_RATIO)
+    }
+
     /// Its share of a checksum, not yet folded. The mapping's `0xffff` counts as zero.
     pub const fn sum(self) -> u64 {
         (self.high >> 32) + (self.high & 0xffff_ffff) + (self.low >> 32) + (self.low & 0xffff_ffff)

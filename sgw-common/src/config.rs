@@ -5,7 +5,7 @@ use crate::Address;
 
 /// Bits of [`Config::features`].
 pub mod feature {
-    /// Try the common path first: there is an IPv4 address, and nothing must see every packet.
+    /// Plain packets may come: there is an IPv4 address, and no setting asks for more than a relay.
     pub const COMMON_PATH: u32 = 1;
     pub const ALLOW_LISTS: u32 = 1 << 1;
     pub const UDP_CHECKSUMS: u32 = 1 << 2;
@@ -19,6 +19,9 @@ pub mod feature {
     /// Some port is a member of a bond or bridge.
     pub const MEMBER_PORTS: u32 = 1 << 8;
 }
+
+/// How many flows of breakout uplink each CPU remembers the route of.
+pub const CACHED_FLOWS: u32 = 8192;
 
 /// The sides of the user plane, as bits.
 pub mod side {

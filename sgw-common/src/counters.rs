@@ -34,20 +34,20 @@ pub struct Counters {
 }
 
 impl Counters {
-    /// An [`Counters::owner_state`] that no tag has, so it closes the common path: an inbound IPsec
-    /// policy exists, and every packet's source must be looked up.
+    /// An [`Counters::owner_state`] that no tag has. Layout 1 has it while an IPsec policy exists.
+    #[deprecated = "see `CpuState::HAS_IPSEC_POLICY`"]
     pub const GUARDED: u64 = u64::MAX;
 
     /// Not zero once this CPU has read the route of any tunnel.
-    #[allow(deprecated)]
+    #[allow(deprecated, reason = "a released name")]
     #[inline(always)]
     pub const fn has_forwarded(&self) -> &AtomicU64 {
         &self.carrier
     }
 
     /// What a [`crate::Tag`] holds above its TEID when this CPU owns the tunnel and nothing is
-    /// punted, or [`Counters::GUARDED`]. Userspace writes it.
-    #[allow(deprecated)]
+    /// punted. Userspace writes it.
+    #[allow(deprecated, reason = "a released name")]
     #[inline(always)]
     pub const fn owner_state(&self) -> &AtomicU64 {
         &self.alone
@@ -65,6 +65,14 @@ pub struct CpuState {
     pub end_marker_retries: AtomicU64,
     /// End Markers that were given up.
     pub end_markers_abandoned: AtomicU64,
+    /// Userspace changes this whenever routes, neighbours or IPsec policies have changed, which
+    /// empties the CPU's caches. It is never zero. See also [`CpuState::HAS_IPSEC_POLICY`].
+    pub rules: AtomicU64,
+}
+
+impl CpuState {
+    /// A bit of [`CpuState::rules`]: there is an inbound IPsec policy, so each source is looked up.
+    pub const HAS_IPSEC_POLICY: u64 = 1;
 }
 
 impl Deref for CpuState {

@@ -40,7 +40,9 @@ assert_layout! {
         allowance: 48, error_indications_sent: 56, error_indications_received: 64, drops: 72,
         passed_up: 328,
     }
-    CpuState: 1664 { counters: 0, tx: 512, end_marker_retries: 1632, end_markers_abandoned: 1640 }
+    CpuState: 1664 {
+        counters: 0, tx: 512, end_marker_retries: 1632, end_markers_abandoned: 1640, rules: 1648,
+    }
     TxLog: 1120 {
         head: 0, seen: 8, settled: 16, queued: 24, flushing: 32, ingress: 40, search: 48,
         next_relayed: 64, refused: 72, entries: 96,
@@ -59,6 +61,7 @@ assert_layout! {
         kernel_index: 148,
     }
     SenderPort: 8 {}
+    OpenDatagrams: 16 {}
     Selector: 16 {}
     Classifier: 12 { pdn: 0, default: 4, filtered: 8 }
     Filters: 768 { 0: 0 }

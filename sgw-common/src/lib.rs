@@ -12,6 +12,8 @@ mod config;
 mod copy;
 mod counters;
 mod deprecated;
+mod fragment;
+mod handover;
 mod layout;
 pub mod load;
 mod meta;
@@ -24,11 +26,13 @@ mod udp;
 pub use address::{Address, fold};
 pub use cell::Volatile;
 pub use classifier::{Classifier, Filter, Filters, Flow, Selector};
-pub use config::{Config, feature, side};
+pub use config::{CACHED_FLOWS, Config, feature, side};
 pub use copy::Copied;
 pub use counters::{Counters, CpuState};
-#[allow(deprecated)]
+#[allow(deprecated, reason = "a released name")]
 pub use deprecated::Owed;
+pub use fragment::OpenDatagrams;
+pub use handover::Handover;
 pub use meta::{Identity, LAYOUT, MarkerState, Meta, PendingMarker};
 pub use peer::{Hop, Peer};
 pub use reason::{DropReason, SlowReason};

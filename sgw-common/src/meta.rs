@@ -122,14 +122,14 @@ impl Meta {
     pub const THREAD_DIED: u64 = 0x4000_0000;
 
     /// By the low bits of a TEID: until when packets follow a punted one to the slow path.
-    #[allow(deprecated)]
+    #[allow(deprecated, reason = "a released name")]
     #[inline(always)]
     pub const fn punt_until(&self) -> &[AtomicU64; Self::PUNT_TIMERS] {
         &self.detour_until
     }
 
     /// The End Markers that no driver has taken yet.
-    #[allow(deprecated)]
+    #[allow(deprecated, reason = "a released name")]
     #[inline(always)]
     pub const fn pending_markers(&self) -> &[PendingMarker; Self::PENDING_MARKERS] {
         &self.owed

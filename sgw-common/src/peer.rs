@@ -39,7 +39,7 @@ pub struct Hop {
     pub tags: [u32; 2],
     pub mtu: u16,
     /// The MTU if the hop is ready, untagged and for IPv4, and otherwise zero: one comparison
-    /// admits a packet to the common path.
+    /// admits a plain packet.
     pub plain_mtu: u16,
     pub tag_count: u8,
     pub flags: u8,

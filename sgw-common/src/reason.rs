@@ -62,6 +62,8 @@ reasons! {
         RewriteFailed, "rewrite_failed", "The driver left no room for the new headers, or the port has gone";
         TxRingFull, "tx_ring_full", "The driver had no room for the frame in its transmit ring";
         TxError, "tx_error", "The driver refused the frame: the port is down, or has no transmit queue for this CPU";
+        LateFragment, "late_fragment", "The path of a datagram's first outer fragment has ended, or cannot take this one";
+        NotActive, "not_active", "The gateway is the standby of its pair, or its lease has run out";
     }
 }
 
@@ -77,7 +79,7 @@ reasons! {
         TooBig, "too_big", "Over the MTU on the way out";
         MultiBuffer, "multi_buffer", "The port does not take frames of several buffers";
         Checksum, "checksum", "A local sender left a checksum unfinished, which generic mode cannot mend for this port";
-        Fragment, "fragment", "An outer fragment";
+        Fragment, "fragment", "An outer fragment that XDP cannot relay as it is, or that came out of order";
         Unusual, "unusual", "Bytes after the GTP message, or a very long chain of extension headers";
         ExtensionHeader, "extension_header", "An extension header that must be understood is unknown";
         Buffering, "buffering", "The UE is idle, or its eNodeB is not known yet";

@@ -56,12 +56,14 @@ pub enum TxKind {
     Refused,
     /// The redirect failed, so the frame was in no bulk queue. That is counted.
     NotQueued,
+    /// An outer fragment that does not complete its datagram. The one that does is a `Packet`.
+    Fragment,
 }
 
 /// One redirected frame.
 ///
 /// It is the GTP-U header of a plain G-PDU, with the port and the [`TxKind`] XORed into its two
-/// constant bytes. So the common path makes an entry with one instruction.
+/// constant bytes. So a plain packet makes its entry with one instruction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TxEntry(pub u64);
 
@@ -95,6 +97,7 @@ impl TxEntry {
             1 => TxKind::PendingMarker,
             2 => TxKind::RelayedMarker,
             3 => TxKind::Refused,
+            5 => TxKind::Fragment,
             _ => TxKind::NotQueued,
         }
     }

@@ -22,13 +22,13 @@ impl IpsecGuard {
     pub fn update(&mut self, shared: &Shared, network: &Network) -> Result<()> {
         let own = shared.settings.addresses().into_iter();
         let wanted: BTreeSet<_> = own.flat_map(|own| network.guarded_sources(own)).collect();
-        shared.maps.set_guarded(!wanted.is_empty());
         for new in wanted.difference(&self.sources) {
             self.map.insert(&trie_key(*new), 1, 0)?;
         }
         for old in std::mem::replace(&mut self.sources, wanted).difference(&self.sources) {
             self.map.remove(&trie_key(*old))?;
         }
+        shared.maps.set_guarded(!self.sources.is_empty());
         Ok(())
     }
 }

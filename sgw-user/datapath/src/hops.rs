@@ -130,6 +130,7 @@ impl NetlinkMonitor {
             } else if let Err(error) = self.refresh() {
                 tracing::warn!("cannot read the network's configuration: {error:#}");
             }
+            self.shared.maps.empty_caches();
             // A storm of notifications takes half a CPU at most.
             thread::sleep(started.elapsed().min(Duration::from_millis(100)));
         }

@@ -159,6 +159,7 @@ struct Shared {
     peers: Mutex<peers::Peers>,
     released: Mutex<paths::ReleasedPaths>,
     sender_ports: nat::SenderPorts,
+    fragments: marker::OpenFragments,
     network: Mutex<Arc<net::Network>>,
     egress: Mutex<ports::Egress>,
     classifiers: Mutex<classifiers::Classifiers>,

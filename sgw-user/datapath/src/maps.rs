@@ -15,7 +15,7 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::MapData;
 use memmap2::{MmapOptions, MmapRaw};
 use nix::time::ClockId;
-use sgw_common::{Action, Counters, CpuState, DropReason, Hop, Meta, Peer, Route, Slot, Tag};
+use sgw_common::{Action, CpuState, DropReason, Hop, Meta, Peer, Route, Slot, Tag};
 use sgw_wire::Teid;
 
 /// An array map's entries. `T` is made of atomics and volatile cells.
@@ -125,16 +125,18 @@ impl Maps {
         &self.counters[self.counters.len() - 1]
     }
 
-    /// Opens the common path, or closes it while inbound IPsec policies exist.
+    /// Tells XDP whether an inbound IPsec policy exists, and empties its caches.
     pub fn set_guarded(&self, guarded: bool) {
         for (cpu, row) in (0..).zip(self.cpus()) {
-            let state = if guarded {
-                Counters::GUARDED
-            } else {
-                Tag::owned_by(cpu)
-            };
-            row.owner_state().store(state, SeqCst);
+            row.owner_state().store(Tag::owned_by(cpu), SeqCst);
+            let changed = (row.rules.load(SeqCst) | CpuState::HAS_IPSEC_POLICY) + 1;
+            row.rules.store(changed | u64::from(guarded), SeqCst);
         }
+    }
+
+    /// Has XDP look routes and sources up again.
+    pub fn empty_caches(&self) {
+        self.set_guarded(self.cpus()[0].rules.load(SeqCst) & CpuState::HAS_IPSEC_POLICY != 0);
     }
 
     /// The present [`Tag::epoch`], by the clock that XDP reads for it.

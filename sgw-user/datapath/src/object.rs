@@ -9,7 +9,7 @@ use aya::{
     programs::{ProgramFd, Xdp},
 };
 use ipnet::IpNet;
-use sgw_common::{Address, Config, Tag, feature, side};
+use sgw_common::{Address, CACHED_FLOWS, Config, Tag, feature, side};
 use sgw_tunnel::Addresses;
 
 use crate::{
@@ -18,6 +18,9 @@ use crate::{
 };
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/gateway.o"));
+
+/// Stands for an IPv4 address that the gateway does not have: 240.0.0.0, which is reserved.
+const NO_ADDRESS: u32 = u32::from_ne_bytes([240, 0, 0, 0]);
 
 pub struct Object(pub Ebpf);
 
@@ -47,6 +50,10 @@ impl Object {
             .map_max_entries("SGW_ALLOWED", allowed.len() as u32)
             // A dual-stack connection has two selectors.
             .map_max_entries("SGW_CLASSIFIERS", classifiers.saturating_mul(2))
+            .map_max_entries(
+                "SGW_FLOWS",
+                settings.breakout.as_ref().map_or(1, |_| CACHED_FLOWS),
+            )
             .map_max_entries("SGW_FILTERS", classifiers)
             .map_max_entries("SGW_DOWNLINK", if classifies { 8 << 20 } else { 1 })
             .load(OBJECT);
@@ -114,9 +121,16 @@ fn config(settings: &Settings, kernel_index: u32, has_members: bool) -> Config {
     let breakout = settings.breakout.as_ref();
     let has_lists = settings.has_allow_lists();
     let (access, core) = (settings.s1u.v4, settings.s5u.v4);
-    let sees_all = has_lists || settings.log_packets;
+    let asks_for_more = has_lists
+        || has_members
+        || settings.log_packets
+        || settings.udp_checksums
+        || !settings.dscp_by_qci.is_empty();
     let features = [
-        (feature::COMMON_PATH, access.or(core).is_some() && !sees_all),
+        (
+            feature::COMMON_PATH,
+            access.or(core).is_some() && !asks_for_more,
+        ),
         (feature::ALLOW_LISTS, has_lists),
         (feature::UDP_CHECKSUMS, settings.udp_checksums),
         (feature::MEMBER_PORTS, has_members),
@@ -136,7 +150,7 @@ fn config(settings: &Settings, kernel_index: u32, has_members: bool) -> Config {
             .map(|(bit, _)| bit)
             .sum(),
         slot_mask: sgw_tunnel::slots(settings.max_bearers) - 1,
-        v4: v4.map(|v4| v4.map_or(0, |v4| u32::from_ne_bytes(v4.octets()))),
+        v4: v4.map(|v4| v4.map_or(NO_ADDRESS, |v4| u32::from_ne_bytes(v4.octets()))),
         own: both_families(&[settings.s1u, settings.s5u]),
         protected: both_families(breakout.map_or(&[], |local| &local.protected)),
         unknown_teid_rate: settings.error_indication_rate,

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, Result};
 use aya::programs::ProgramFd;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use sgw_common::SenderPort;
+use sgw_common::{OpenDatagrams, SenderPort};
 use sgw_tunnel::Change;
 
 use crate::{
@@ -24,6 +24,7 @@ use crate::{
     lock,
     maps::{Mapped, Maps},
     marker::Markers,
+    marker::OpenFragments,
     nat::SenderPorts,
     net::{Netlink, Network, Resolver, Watch},
     object::Object,
@@ -169,6 +170,7 @@ fn share(
     let tables = Tables {
         maps: object.maps()?,
         sender_ports: SenderPorts(Mapped::new(&object.array("SGW_SENDERS")?)?),
+        fragments: OpenFragments(Mapped::new(&object.array("SGW_OPEN")?)?),
         egress: Egress::new(Some(ports), plan.mode, plan.has_members),
         classifiers: Classifiers {
             classifiers: Table::Bpf(object.take("SGW_CLASSIFIERS")?),
@@ -187,6 +189,7 @@ pub fn share_without_kernel(
     let tables = Tables {
         maps: Maps::anonymous(sgw_tunnel::slots(settings.max_bearers) as usize)?,
         sender_ports: SenderPorts(Mapped::anonymous(SenderPort::COUNT as usize)?),
+        fragments: OpenFragments(Mapped::anonymous(OpenDatagrams::COUNT as usize)?),
         egress: Egress::new(None, XdpMode::Native, false),
         classifiers: Classifiers {
             classifiers: Table::Memory(Vec::new()),
@@ -200,6 +203,7 @@ pub fn share_without_kernel(
 struct Tables {
     maps: Maps,
     sender_ports: SenderPorts,
+    fragments: OpenFragments,
     egress: Egress,
     classifiers: Classifiers,
 }
@@ -217,6 +221,7 @@ fn assemble(
         peers: Mutex::new(peers),
         released: Mutex::default(),
         sender_ports: tables.sender_ports,
+        fragments: tables.fragments,
         network: Mutex::default(),
         egress: Mutex::new(tables.egress),
         classifiers: Mutex::new(tables.classifiers),

@@ -45,6 +45,8 @@ pub struct Datagram {
     pub padding: usize,
     /// The longest IP packet. A longer datagram travels in fragments.
     pub mtu: usize,
+    /// [`super::Peer::send`] sends the last fragment before the others.
+    pub last_first: bool,
 }
 
 /// A numbered IPv4 packet of a UE, `size` bytes long or, at least, 32.
@@ -69,12 +71,15 @@ impl Datagram {
             payload,
             padding: 0,
             mtu: usize::MAX,
+            last_first: false,
         }
     }
 
-    /// Makes it travel in two fragments or more, which only the slow path can relay.
+    /// Makes it travel in two fragments or more, the last of them first, which only the slow path
+    /// can relay.
     pub fn fragmented(mut self) -> Self {
         self.mtu = self.header_size() + 8 + self.payload.len() / 2;
+        self.last_first = true;
         self
     }
 
@@ -201,29 +206,37 @@ struct Place {
 
 /// Turns frames back into datagrams. The fragments of one must arrive in order.
 #[derive(Debug, Default)]
-pub(super) struct Reassembly(Vec<(u32, Datagram)>);
+pub(super) struct Reassembly(Vec<(Place, Datagram)>);
 
 impl Reassembly {
-    /// The datagram that this frame completes. Other protocols are skipped; bad headers are errors.
+    /// The datagram that this frame completes. Other protocols are skipped; bad headers are errors,
+    /// and so is a fragment that comes before the first of its datagram.
     pub(super) fn push(&mut self, frame: &[u8]) -> Result<Option<Datagram>> {
-        let Some((mut part, place)) = parse_frame(frame)? else {
+        let Some((part, place)) = parse_frame(frame)? else {
             return Ok(None);
         };
-        if place.offset > 0 {
-            let earlier = self.0.iter().position(|(id, so_far)| {
-                (*id, so_far.source, so_far.payload.len()) == (place.id, part.source, place.offset)
-            });
-            let (_, mut so_far) = self
-                .0
-                .remove(earlier.context("a fragment is out of place")?);
+        let (id, source) = (place.id, part.source);
+        if place.offset == 0 && !place.more {
+            return parse_udp(part).map(Some);
+        }
+        self.0.push((place, part));
+        let position = |parts: &[(Place, Datagram)], offset| {
+            let wanted = (id, source, offset);
+            (parts.iter())
+                .rposition(|(place, part)| (place.id, part.source, place.offset) == wanted)
+        };
+        let first = position(&self.0, 0).context("a fragment is out of place")?;
+        let (mut place, mut so_far) = self.0.remove(first);
+        while let Some(next) = position(&self.0, so_far.payload.len()) {
+            let (next, mut part) = self.0.remove(next);
             so_far.payload.append(&mut part.payload);
-            part = so_far;
+            place.more = next.more;
         }
         if place.more {
-            self.0.push((place.id, part));
+            self.0.push((place, so_far));
             return Ok(None);
         }
-        parse_udp(part).map(Some)
+        parse_udp(so_far).map(Some)
     }
 }
 

@@ -92,7 +92,8 @@ impl Peer {
 
     pub fn send(&self, datagram: &Datagram) -> Result<()> {
         static ID: AtomicU16 = AtomicU16::new(0);
-        let frames = datagram.frames(ID.fetch_add(1, Ordering::Relaxed));
+        let mut frames = datagram.frames(ID.fetch_add(1, Ordering::Relaxed));
+        frames.rotate_right(datagram.last_first.into());
         frames.iter().try_for_each(|frame| self.tap.send(frame))
     }
 

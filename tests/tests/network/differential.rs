@@ -1,6 +1,7 @@
 //! XDP and the slow path treat random packets alike, the valid and the broken.
 //!
-//! Each message is sent whole, and again in fragments, which XDP has to pass up unread.
+//! Each message is sent whole, in fragments in order, and in fragments that begin with the last.
+//! XDP has to leave those unread.
 
 use std::{collections::BTreeMap, env};
 
@@ -13,11 +14,14 @@ use sgw::{
         gtpu::{self, kind},
     },
 };
-use sgw_tests::rig::{Checksum, Commands, Datagram, Relay};
+use sgw_tests::rig::{Checksum, Commands, Datagram, Relay, Tag};
 
 use crate::{management::replies_so_far, site::Site};
 
-in_both_modes!(xdp_and_the_slow_path_agree);
+in_both_modes!(
+    xdp_and_the_slow_path_agree,
+    they_agree_with_a_sites_settings
+);
 
 const BATCHES: usize = 5;
 const BATCH: usize = 100;
@@ -83,7 +87,9 @@ fn random_datagram(random: &mut StdRng, relay: Relay) -> Datagram {
         } else {
             Checksum::Valid
         },
-        padding: random.random_range(0..4) * 3,
+        padding: random.random_range(0..8_usize).saturating_sub(4) * 3,
+        // The kernel takes a frame with the VLAN identifier 0 as an untagged one.
+        tags: vec![Tag::Customer(0); random.random_range(0..2)],
         ..relay.from.datagram(message)
     }
 }
@@ -141,27 +147,46 @@ fn run(relay: Relay, batch: &[Datagram]) -> Result<(Vec<Fate>, BTreeMap<String, 
 }
 
 fn xdp_and_the_slow_path_agree(mode: XdpMode) -> Result<()> {
+    compare(mode, "")
+}
+
+fn they_agree_with_a_sites_settings(mode: XdpMode) -> Result<()> {
+    compare(
+        mode,
+        "--udp-checksums --allow-s5u 10.2.0.0/24 --allow-s5u fd02::/64",
+    )
+}
+
+fn compare(mode: XdpMode, flags: &str) -> Result<()> {
     let seed = env::var("SGW_SEED").map_or(Ok(29_281), |seed| seed.parse())?;
     println!("SGW_SEED={seed}");
     let mut random = StdRng::seed_from_u64(seed);
-    let site = Site::with(mode, "--error-indication-rate 100000")?;
+    let site = Site::with(mode, &format!("--error-indication-rate 100000 {flags}"))?;
     site.for_each_family(|relay| {
         for _ in 0..BATCHES {
             let whole: Vec<_> = (0..BATCH)
                 .map(|_| random_datagram(&mut random, relay))
                 .collect();
             let split: Vec<_> = whole.iter().cloned().map(Datagram::fragmented).collect();
-            let (fast, slow) = (run(relay, &whole)?, run(relay, &split)?);
-            for (sent, (fast, slow)) in whole.iter().zip(fast.0.iter().zip(&slow.0)) {
-                assert_eq!(fast, slow, "for {sent:?}");
+            let in_order = |sent: &Datagram| Datagram {
+                last_first: false,
+                ..sent.clone()
+            };
+            let in_order: Vec<_> = split.iter().map(in_order).collect();
+            let slow = run(relay, &split)?;
+            for batch in [whole, in_order] {
+                let fast = run(relay, &batch)?;
+                for (sent, (fast, slow)) in batch.iter().zip(fast.0.iter().zip(&slow.0)) {
+                    assert_eq!(fast, slow, "for {sent:?}");
+                }
+                assert_eq!(fast.1, slow.1);
             }
-            assert_eq!(fast.1, slow.1);
         }
         Ok(())
     })?;
     let stats = site.gateway.stats()?;
     assert!(
-        stats.xdp_packets as usize > BATCHES * BATCH,
+        stats.xdp_packets as usize > 3 * BATCHES * BATCH / 2,
         "XDP saw too little: {stats:?}"
     );
     Ok(())

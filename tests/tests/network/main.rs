@@ -24,6 +24,7 @@ mod captures;
 mod checksums;
 mod differential;
 mod doctor;
+mod fragments;
 mod guards;
 mod headers;
 mod management;

@@ -33,6 +33,7 @@ fn reassembles_outer_fragments(mode: XdpMode) -> Result<()> {
         let sizes = [1465, 1500, 4000, 65_000];
         let sent = sizes.map(|size| Datagram {
             mtu: 1500,
+            last_first: true,
             ..relay.packet(1, size)
         });
         for arrived in relay.carry(Path::Slow, &sent)? {

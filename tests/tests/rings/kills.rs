@@ -106,7 +106,7 @@ fn a_kill_200_ms_after_a_handover_to_a_new_enodeb_loses_nothing() -> Result<()> 
     Ok(())
 }
 
-/// A first fragment makes its tunnel's packets follow it to the slow path for a while.
+/// A first fragment that is punted makes its tunnel's packets follow it to the slow path for a while.
 #[test]
 fn no_packet_follows_another_to_a_process_that_has_just_died() -> Result<()> {
     let mut site = Site::new(Native, RING, "")?;
@@ -114,6 +114,7 @@ fn no_packet_follows_another_to_a_process_that_has_just_died() -> Result<()> {
     let fragments = downlink(&site.core, ue.message()).fragmented().frames(1);
     let frame = ue.frame(&site.core);
     site.gateway.kill();
+    site.core.inject(&fragments[1])?;
     site.core.inject(&fragments[0])?;
     site.core.inject(&frame)?;
     assert_eq!(site.drain()?, [Left::Packet(ue.path)]);

@@ -141,7 +141,8 @@ fn hands_over_jumbo_frames_in_the_mode_that_the_driver_allows() -> Result<()> {
     Ok(())
 }
 
-/// The verifier skips code that a setting turns off, so only this start shows it all.
+/// The verifier skips code that a setting turns off, so these starts show it all. The log of
+/// packets turns off every shape but the widest, and most other settings turn off the narrowest.
 #[test]
 fn the_verifier_accepts_every_optional_feature() -> Result<()> {
     // QEMU's default NIC: the driver turns the offloads off when a program is attached.
@@ -150,9 +151,24 @@ fn the_verifier_accepts_every_optional_feature() -> Result<()> {
         "cat >/tmp/all.toml <<'END'\n{}END",
         include_str!("every-feature.toml")
     ))?;
-    guest.start(XdpMode::Native, &format!("{ARGS} --config /tmp/all.toml"))?;
+    guest.run(
+        "grep -v ^verbose /tmp/all.toml >/tmp/quiet.toml
+         sed -n '/breakout.apn/,$p' /tmp/all.toml >/tmp/tunnels.toml
+         printf '[breakout]\\nuplink = \"kernel\"\\n' | cat - /tmp/tunnels.toml >/tmp/kernel.toml",
+    )?;
     let enb = guest.peer(0, Side::Access, "10.1.0.2/24", "10.1.0.1")?;
     let pgw = guest.peer(1, Side::Core, "fd02::2/64", "fd02::1")?;
-    Relay::warm(&guest, &enb, &pgw)?.carry_sizes(Path::Xdp, &[64, 1400])?;
+    for config in ["quiet", "all", "tunnels", "kernel"] {
+        guest.start(
+            XdpMode::Native,
+            &format!("{ARGS} --config /tmp/{config}.toml"),
+        )?;
+        println!(
+            "{config}: {}",
+            guest.run("grep -h verified_insns /proc/$pid/fdinfo/*")?
+        );
+        Relay::warm(&guest, &enb, &pgw)?.carry_sizes(Path::Xdp, &[64, 1400])?;
+        guest.remove_gateway()?;
+    }
     Ok(())
 }

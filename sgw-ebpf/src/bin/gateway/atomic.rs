@@ -10,6 +10,8 @@ pub trait Word {
     /// Adds, for the one CPU that writes this word.
     fn bump(&self, amount: u64);
     fn atomic_add(&self, amount: u64);
+    /// Returns the value before. A full barrier.
+    fn fetch_and_add(&self, amount: u64) -> u64;
     fn atomic_or(&self, bits: u64);
     fn atomic_and(&self, bits: u64);
     /// Stores `new` if the word is `old`, and says whether it was. A full barrier.
@@ -56,6 +58,22 @@ impl Word for AtomicU64 {
     locked!(atomic_add, "+=", fetch_add);
     locked!(atomic_or, "|=", fetch_or);
     locked!(atomic_and, "&=", fetch_and);
+
+    #[inline(always)]
+    fn fetch_and_add(&self, mut amount: u64) -> u64 {
+        #[cfg(target_arch = "bpf")]
+        // SAFETY: an atomic operation on a valid, aligned word.
+        unsafe {
+            core::arch::asm!(
+                "{1} = atomic_fetch_add((u64 *)({0} + 0), {1})",
+                in(reg) self.as_ptr(),
+                inout(reg) amount,
+            );
+        }
+        #[cfg(not(target_arch = "bpf"))]
+        (amount = self.fetch_add(amount, core::sync::atomic::Ordering::SeqCst));
+        amount
+    }
 
     #[cfg(target_arch = "bpf")]
     #[inline(always)]

@@ -1,15 +1,19 @@
 //! Copies packets to userspace: those of a traced subscriber, and downlink that has no socket to
 //! go up to.
 
+use core::mem::offset_of;
+
 use aya_ebpf::{
     macros::map,
     maps::{Array, RingBuf},
 };
-use sgw_common::{Copied, Route};
+use sgw_common::{Copied, Handover, Route};
 
 use crate::{
-    frame::Frame,
+    frame::{Frame, bounded},
     maps::{self, SGW_DOWNLINK, SGW_TRACE},
+    shape::{Shape, rare},
+    verdict::Step,
     work::Work,
 };
 
@@ -23,34 +27,44 @@ struct Scratch {
     bytes: [u8; 1 << 16],
 }
 
+const _: () = assert!(size_of::<Scratch>() == 16 + (1 << 16) && offset_of!(Scratch, bytes) == 16);
+
 /// Copies the frame if its tunnel is traced. A full ring costs the trace a frame, and nothing else.
 #[inline(always)]
-pub fn trace(frame: Frame, work: &Work, outbound: bool) {
-    if work.route.has(Route::TRACED) {
+pub fn trace<S: Shape>(frame: Frame, work: &Work<S>, outbound: bool) -> Step {
+    if !S::PLAIN && work.route.has(Route::TRACED) {
+        rare!();
         whole_frame(frame, work, outbound);
     }
+    Ok(())
 }
 
 #[inline(never)]
-fn whole_frame(frame: Frame, work: &Work, outbound: bool) {
+fn whole_frame<S>(frame: Frame, work: &Work<S>, outbound: bool) {
     if outbound || !work.is_trigger {
-        copy(&SGW_TRACE, frame, work, outbound, 0, frame.length());
+        copy(&SGW_TRACE, frame, work, outbound.into(), 0, frame.length());
     }
 }
 
 /// Hands the payload to the slow path, and says whether there was room.
 #[inline(never)]
-pub fn pass_up(frame: Frame, work: &Work) -> bool {
+pub fn pass_up<S>(frame: Frame, work: &Work<S>) -> bool {
     let (start, length) = (work.payload.start, work.payload.length);
-    copy(&SGW_DOWNLINK, frame, work, false, start, length).is_some()
+    copy(&SGW_DOWNLINK, frame, work, 0, start, length).is_some()
+}
+
+/// Keeps the frame for the next start, and says whether there was room.
+#[inline(always)]
+pub fn park<S>(frame: Frame, work: &Work<S>) -> bool {
+    copy(&SGW_TRACE, frame, work, Handover::PARKED, 0, frame.length()).is_some()
 }
 
 #[inline(always)]
-fn copy(
+fn copy<S>(
     ring: &RingBuf,
     frame: Frame,
-    work: &Work,
-    outbound: bool,
+    work: &Work<S>,
+    outbound: u16,
     start: u32,
     length: u32,
 ) -> Option<()> {
@@ -59,10 +73,13 @@ fn copy(
     scratch.header = Copied {
         time: maps::now(),
         teid: work.teid,
-        outbound: outbound.into(),
+        outbound,
         tos: work.payload.tos.into(),
     };
-    let length = size_of::<Copied>() + frame.load(start, length, &mut scratch.bytes)?;
+    let length = bounded(length, scratch.bytes.len() as u32);
+    // SAFETY: the entry has room for that length.
+    unsafe { frame.load(start, length, scratch.bytes.as_mut_ptr()) }.then_some(())?;
+    let length = size_of::<Copied>() + length as usize;
     // SAFETY: that many bytes lie within the entry, which has no padding.
     let record =
         unsafe { core::slice::from_raw_parts(core::ptr::from_ref(scratch).cast(), length) };

@@ -6,37 +6,46 @@ use sgw_common::{Action, DropReason, SlowReason, fold};
 
 use crate::{
     checksum,
-    frame::Frame,
+    frame::{CHUNK, Frame},
     gtp::OPTIONAL_FIELDS,
+    shape::{Shape, rare},
     verdict::Step,
-    work::{Chunk, Work},
+    work::Work,
 };
 
 const FLAG_E: u16 = 0x04;
 /// The sequence number, the N-PDU number and the first header's type.
 const OPTIONAL_LENGTH: u32 = 4;
+/// How many types are read, with the 0 that ends the chain.
 const LONGEST_CHAIN: u32 = 12;
+const USUAL_CHAIN: u32 = 3;
 
 /// Checks the optional fields and the chain of headers, and takes them off the user's length. The
 /// headers that a relay leaves out become `work.discard`.
-#[inline(never)]
-pub fn read(frame: Frame, work: &mut Work) -> Step {
+#[inline(always)]
+pub fn read<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     work.payload.user_length -= OPTIONAL_LENGTH;
     if work.payload.head & FLAG_E == 0 {
         return Ok(());
     }
     let ends_here = matches!(work.route.action(), Action::Decapsulate | Action::Gre);
     let first_to_understand = if ends_here { 0x80 } else { 0xc0 };
-    for _ in 0..LONGEST_CHAIN {
+    for _ in 0..if S::ANY { LONGEST_CHAIN } else { USUAL_CHAIN } {
         let (left, payload) = (work.payload.user_length, &work.payload);
         // A header's type is the byte before it.
         let offset = payload.length - left - 1;
         let at = payload.start + offset;
-        let kind: u8 = frame.read::<1>(at).ok_or(SlowReason::Unusual)?.get(0);
+        // The header's length follows, unless the frame ends with the chain.
+        let [kind, words] = match frame.read::<S, u16>(at) {
+            Some(both) => both.to_ne_bytes(),
+            None => {
+                rare!();
+                [frame.read::<S, u8>(at).ok_or(SlowReason::Unusual)?, 0]
+            }
+        };
         if kind == 0 {
             return end_chain(work);
         }
-        let words = frame.read::<1>(at + 1).map_or(0, |byte| byte.get::<u8>(0));
         let size = 4 * u32::from(words);
         if size == 0 || size > left {
             return Err(DropReason::BadExtension.into());
@@ -46,6 +55,7 @@ pub fn read(frame: Frame, work: &mut Work) -> Step {
             return Err(SlowReason::ExtensionHeader.into());
         }
         if matches!(kind, 0x41..=0x7f) && !ends_here {
+            rare!();
             if work.discard.length == 0 {
                 work.discard.offset = offset;
             } else if work.discard.offset + work.discard.length != offset {
@@ -61,12 +71,12 @@ pub fn read(frame: Frame, work: &mut Work) -> Step {
 
 /// If no header stays, the E flag goes too, and so do optional fields that no other flag needs.
 #[inline(always)]
-fn end_chain(work: &mut Work) -> Step {
+fn end_chain<S>(work: &mut Work<S>) -> Step {
     let (payload, discard) = (&mut work.payload, &mut work.discard);
     if discard.length == 0 {
         return Ok(());
     }
-    if discard.offset > Chunk::SIZE as u32 {
+    if discard.offset > CHUNK {
         return Err(SlowReason::Unusual.into());
     }
     if OPTIONAL_LENGTH + discard.length + payload.user_length == payload.length {
@@ -79,11 +89,11 @@ fn end_chain(work: &mut Work) -> Step {
 }
 
 /// Takes `work.discard` out of the payload, by moving the bytes before it up to those behind it.
-#[inline(never)]
-pub fn discard(frame: Frame, work: &mut Work) -> Step {
+#[inline(always)]
+pub fn discard<S>(frame: Frame, work: &mut Work<S>) -> Step {
     let (offset, length, start) = (work.discard.offset, work.discard.length, work.payload.start);
     if work.payload.sum != 0 {
-        let sum = checksum::of_bytes(frame, &mut work.chunk, start + offset, length);
+        let sum = checksum::of_bytes(frame, start + offset, length);
         // Bytes at an odd offset count in the other half of each 16-bit word (RFC 1071).
         let sum = if offset % 2 == 1 {
             sum.swap_bytes()
@@ -92,7 +102,7 @@ pub fn discard(frame: Frame, work: &mut Work) -> Step {
         };
         work.payload.sum = fold(u64::from(work.payload.sum) + checksum::minus(sum.into()));
     }
-    if offset != 0 && !frame.copy_within(start, start + length, offset, &mut work.chunk.bytes) {
+    if offset != 0 && !frame.copy_within(start, start + length, offset) {
         return Err(DropReason::RewriteFailed.into());
     }
     work.payload.start += length;

@@ -13,21 +13,22 @@ use aya_ebpf::{
     maps::PerCpuArray,
     programs::XdpContext,
 };
-use sgw_common::Hop;
+
+use crate::shape::Shape;
 
 /// EtherTypes in network order.
 pub const IPV4: u16 = 0x0800_u16.to_be();
 pub const IPV6: u16 = 0x86dd_u16.to_be();
-
+/// The most bytes that are copied at once.
+pub const CHUNK: u32 = 512;
+/// The most bytes that are summed or moved: enough for a jumbo frame.
+pub const LONGEST: u32 = 20 * CHUNK;
 /// No header starts this late in a frame.
-const LAST_OFFSET: usize = 4096;
-/// The most that [`Frame::read`] is asked for.
-const LONGEST_HEADER: usize = 40;
+const LAST_OFFSET: u64 = 4096;
 
-/// Copies of the headers that lie outside the linear part, each at its offset in the frame.
+/// Room for a chunk, with a word to spare for padding.
 #[map]
-static SGW_HEADERS: PerCpuArray<[u8; LAST_OFFSET + LONGEST_HEADER]> =
-    PerCpuArray::with_max_entries(1, 0);
+static SGW_CHUNK: PerCpuArray<[u64; CHUNK as usize / 8 + 1]> = PerCpuArray::with_max_entries(1, 0);
 
 #[derive(Clone, Copy)]
 pub struct Frame(*mut xdp_md);
@@ -49,54 +50,36 @@ impl Frame {
         unsafe { (&raw const (*self.0).ingress_ifindex).read_volatile() }
     }
 
-    /// `N` bytes of any buffer, to be read only: they may be a copy.
+    /// An integer of the linear part, or for the shape `Any` of any buffer. It is in network order.
     #[inline(always)]
-    pub fn read<const N: usize>(self, offset: u32) -> Option<Bytes<N>> {
-        const { assert!(N <= LONGEST_HEADER) };
-        self.at(offset).or_else(|| {
-            let copy = self.copy_header(offset, N as u32);
-            (!copy.is_null()).then_some(Bytes(copy))
-        })
-    }
-
-    /// Null if the frame ends before the header does.
-    #[inline(never)]
-    fn copy_header(self, offset: u32, length: u32) -> *mut u8 {
-        let offset = opaque(offset.into()) as usize;
-        let Some(copies) = SGW_HEADERS.get_ptr_mut(0).filter(|_| offset < LAST_OFFSET) else {
-            return core::ptr::null_mut();
-        };
-        let copy = copies.cast::<u8>().wrapping_add(offset);
-        // SAFETY: the entry has room for any header at this offset, and the helper checks the
-        // frame's bounds.
-        match unsafe { bpf_xdp_load_bytes(self.0, offset as u32, copy.cast(), length) } {
-            0 => copy,
-            _ => core::ptr::null_mut(),
+    pub fn read<S: Shape, T: Copy + Default>(self, offset: u32) -> Option<T> {
+        if !S::ANY {
+            return Some(self.at(offset, size_of::<T>())?.get(0));
         }
+        let mut value = T::default();
+        // SAFETY: `value` has this size, and any bytes are an integer.
+        unsafe { self.load(offset, size_of::<T>() as u32, (&raw mut value).cast()) }
+            .then_some(value)
     }
 
-    /// `N` bytes of the linear part.
+    /// `length` bytes of the linear part.
     #[inline(always)]
-    pub fn at<const N: usize>(self, offset: u32) -> Option<Bytes<N>> {
+    pub fn at(self, offset: u32, length: usize) -> Option<Bytes> {
         let offset = opaque(offset.into());
-        if offset >= LAST_OFFSET as u64 {
+        if offset >= LAST_OFFSET {
             return None;
         }
         let start = self.context().data() + offset as usize;
         // For one byte the optimiser would compare `start`, which the verifier does not follow.
-        self.checked(start, opaque((start + N) as u64) as usize)
-    }
-
-    /// The first `N` bytes of the linear part.
-    #[inline(always)]
-    pub fn head<const N: usize>(self) -> Option<Bytes<N>> {
-        let start = self.context().data();
-        self.checked(start, start + N)
-    }
-
-    #[inline(always)]
-    fn checked<const N: usize>(self, start: usize, end: usize) -> Option<Bytes<N>> {
+        let end = opaque((start + length) as u64) as usize;
         (end <= self.context().data_end()).then_some(Bytes(start as *mut u8))
+    }
+
+    /// The first `length` bytes of the linear part.
+    #[inline(always)]
+    pub fn head(self, length: usize) -> Option<Bytes> {
+        let start = self.context().data();
+        (start + length <= self.context().data_end()).then_some(Bytes(start as *mut u8))
     }
 
     /// The length of the linear part.
@@ -112,31 +95,30 @@ impl Frame {
         unsafe { bpf_xdp_get_buff_len(self.0) as u32 }
     }
 
-    /// Fills the first `length` bytes of `to`, from 1 to `N`, which is a power of two. Returns
-    /// `length` with those bounds known to the verifier.
+    /// Copies bytes of any buffer, and says whether the frame has them.
+    ///
+    /// # Safety
+    /// `to` must have room for `length` bytes.
     #[inline(always)]
-    pub fn load<const N: usize>(self, from: u32, length: u32, to: &mut [u8; N]) -> Option<usize> {
-        let length = (opaque(length.wrapping_sub(1).into()) as usize & (N - 1)) + 1;
-        // SAFETY: `to` has room for `length` bytes, and the helper checks the frame's bounds.
-        let error =
-            unsafe { bpf_xdp_load_bytes(self.0, from, to.as_mut_ptr().cast(), length as u32) };
-        (error == 0).then_some(length)
+    pub unsafe fn load(self, from: u32, length: u32, to: *mut u8) -> bool {
+        // SAFETY: the helper checks the frame's bounds.
+        unsafe { bpf_xdp_load_bytes(self.0, from, to.cast(), length) == 0 }
     }
 
-    /// Copies 1 to `N` bytes from one offset of the frame to another, by way of `buffer`.
+    /// Copies 1 to [`CHUNK`] bytes into this CPU's buffer. Returns the copy and its length.
     #[inline(always)]
-    pub fn copy_within<const N: usize>(
-        self,
-        from: u32,
-        to: u32,
-        length: u32,
-        buffer: &mut [u8; N],
-    ) -> bool {
-        self.load(from, length, buffer).is_some_and(|length| {
-            // SAFETY: `buffer` holds `length` bytes, and the helper checks the frame's bounds.
-            unsafe {
-                bpf_xdp_store_bytes(self.0, to, buffer.as_mut_ptr().cast(), length as u32) == 0
-            }
+    pub fn chunk(self, from: u32, length: u32) -> Option<(*mut u8, u32)> {
+        let (copy, length) = (SGW_CHUNK.get_ptr_mut(0)?.cast(), bounded(length, CHUNK));
+        // SAFETY: the buffer has room for a chunk.
+        unsafe { self.load(from, length, copy) }.then_some((copy, length))
+    }
+
+    /// Copies 1 to [`CHUNK`] bytes from one offset of the frame to another.
+    #[inline(never)]
+    pub fn copy_within(self, from: u32, to: u32, length: u32) -> bool {
+        self.chunk(from, length).is_some_and(|(copy, length)| {
+            // SAFETY: `copy` holds `length` bytes, and the helper checks the frame's bounds.
+            unsafe { bpf_xdp_store_bytes(self.0, to, copy.cast(), length) == 0 }
         })
     }
 
@@ -154,48 +136,52 @@ impl Frame {
     }
 }
 
-/// `N` bytes that lie within the frame, or a copy of such.
-pub struct Bytes<const N: usize>(*mut u8);
+/// Bytes that lie within the frame, or a copy of such. The verifier checks every access.
+#[derive(Clone, Copy)]
+pub struct Bytes(pub *mut u8);
 
 /// Accesses are volatile and claim alignment, or the compiler would split each into bytes. The
 /// kernel allows unaligned packet access wherever the CPU does it well.
-impl<const N: usize> Bytes<N> {
+impl Bytes {
+    #[inline(always)]
+    pub fn skip(self, length: isize) -> Self {
+        Self(self.0.wrapping_offset(length))
+    }
+
     /// An integer as it lies there, in network order.
     #[inline(always)]
-    pub fn get<T: Copy>(&self, offset: usize) -> T {
-        // SAFETY: offsets are constants within `N`, and the verifier checks each.
+    pub fn get<T: Copy>(self, offset: usize) -> T {
+        // SAFETY: the verifier refuses an access beyond the length that was checked.
         unsafe { self.0.add(offset).cast::<T>().read_volatile() }
     }
 
     #[inline(always)]
-    pub fn set<T: Copy>(&self, offset: usize, value: T) {
+    pub fn set<T: Copy>(self, offset: usize, value: T) {
         // SAFETY: as in `get`.
         unsafe { self.0.add(offset).cast::<T>().write_volatile(value) }
     }
 
     #[inline(always)]
-    pub fn be16(&self, offset: usize) -> u32 {
+    pub fn be16(self, offset: usize) -> u32 {
         u16::from_be(self.get(offset)).into()
     }
 
     #[inline(always)]
-    pub fn be32(&self, offset: usize) -> u32 {
+    pub fn be32(self, offset: usize) -> u32 {
         u32::from_be(self.get(offset))
     }
 
     /// Four bytes as a term of a checksum.
     #[inline(always)]
-    pub fn term(&self, offset: usize) -> u64 {
+    pub fn term(self, offset: usize) -> u64 {
         self.get::<u32>(offset).into()
     }
+}
 
-    #[inline(always)]
-    pub fn set_macs(&self, hop: &Hop) {
-        // SAFETY: the twelve bytes are the start of a `Hop`, which is aligned to eight.
-        let first = unsafe { hop.macs.as_ptr().cast::<u64>().read_volatile() };
-        self.set(0, first);
-        self.set(8, hop.macs[2]);
-    }
+/// A `length` from 1 to `most`, which is a power of two, with those bounds known to the verifier.
+#[inline(always)]
+pub fn bounded(length: u32, most: u32) -> u32 {
+    (opaque(length.wrapping_sub(1).into()) as u32 & (most - 1)) + 1
 }
 
 /// Hides a value from the optimiser, so that a check which only the verifier needs stays.

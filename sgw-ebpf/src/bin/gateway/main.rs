@@ -1,18 +1,19 @@
 //! The gateway's XDP programs.
 //!
-//! [`common`] relays the usual packet in one straight run. Every other packet takes the general
-//! path: a function for each step, which leaves its findings in [`work::Work`].
+//! There is one path, which is compiled once for each shape of packet: see [`shape`].
 
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
+#![warn(unused_crate_dependencies)]
 
 mod atomic;
 mod checksum;
-mod common;
 mod copy;
 mod downlink;
 mod extension;
+mod fragment;
 mod frame;
 mod gtp;
+mod handover;
 mod ip;
 mod maps;
 mod marker;
@@ -20,33 +21,37 @@ mod nat;
 mod order;
 mod refusals;
 mod send;
+mod sender;
+mod shape;
 mod standby;
 mod uplink;
 mod verdict;
 mod work;
 
-use aya_ebpf::{bindings::xdp_action::XDP_PASS, macros::xdp, programs::XdpContext};
-use network_types::ip::IpProto;
-use sgw_common::{DropReason, feature};
+use core::hint::cold_path;
 
+use aya_ebpf::{
+    bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT},
+    macros::xdp,
+    programs::XdpContext,
+};
+use network_types::ip::IpProto;
+use sgw_common::{CpuState, DropReason, feature};
+
+use atomic::Word;
 use frame::Frame;
 use maps::enabled;
-use verdict::{Step, Verdict};
+use shape::{Any, Plain, Shape, Usual, not_plain, step};
+use verdict::{NotOurs, Step, Verdict};
 use work::Work;
 
 sgw_ebpf::object!();
 
 /// Runs on the gateway's ports.
 #[xdp(frags)]
+#[inline(always)]
 pub fn sgw(ctx: XdpContext) -> u32 {
-    let frame = Frame::new(&ctx);
-    common::relay(frame).unwrap_or_else(|| general(frame))
-}
-
-/// A function of its own, so that the common path has the registers to itself.
-#[inline(never)]
-fn general(frame: Frame) -> u32 {
-    run(frame, receive)
+    relay(Frame::new(&ctx))
 }
 
 /// Runs on the private tap, and turns a trigger frame into an End Marker.
@@ -58,43 +63,105 @@ pub fn sgw_marker(ctx: XdpContext) -> u32 {
 /// Runs behind the device that the kernel routes the breakout pools to.
 #[xdp(frags)]
 pub fn sgw_pool(ctx: XdpContext) -> u32 {
-    run(Frame::new(&ctx), |frame, work| {
-        ip::find(frame, work).or(Err(Verdict::CONSUMED))?;
-        // The kernel's own multicast on the device is not for a UE.
-        if work.ip.is_multicast() {
-            return Err(Verdict::CONSUMED);
-        }
-        downlink::plain(frame, work, DropReason::UnknownUe.into())
-    })
+    run(Frame::new(&ctx), from_kernel)
 }
 
+/// Takes the place of [`sgw`] in a gateway of a pair.
+#[xdp(frags)]
 #[inline(always)]
-fn run(frame: Frame, path: impl FnOnce(Frame, &mut Work) -> Step) -> u32 {
-    let Some(work) = Work::get() else {
+pub fn sgw_leased(ctx: XdpContext) -> u32 {
+    if !handover::has_lease() {
+        cold_path();
+        return XDP_PASS;
+    }
+    relay(Frame::new(&ctx))
+}
+
+/// Takes the place of [`sgw_pool`] in a gateway of a pair.
+#[xdp(frags)]
+pub fn sgw_pool_leased(ctx: XdpContext) -> u32 {
+    if handover::has_lease() {
+        run(Frame::new(&ctx), from_kernel)
+    } else {
+        XDP_DROP
+    }
+}
+
+/// Tries the shapes from the narrowest to the widest.
+#[inline(always)]
+fn relay(frame: Frame) -> u32 {
+    if !enabled(feature::COMMON_PATH) {
+        cold_path();
+    } else if let Some(action) = attempt::<Plain>(frame) {
+        return action;
+    }
+    let action = match ip::looks_like_v6(frame) {
+        _ if enabled(feature::LOG) => None,
+        true => attempt::<Usual<true>>(frame),
+        false => attempt::<Usual<false>>(frame),
+    };
+    action.unwrap_or_else(|| run(frame, receive))
+}
+
+/// `None` if the frame is unchanged, and needs a wider shape.
+#[inline(always)]
+fn attempt<S: Shape>(frame: Frame) -> Option<u32> {
+    let cpu = maps::counters(maps::cpu());
+    let has_policy = |cpu: &&CpuState| cpu.rules.read() & CpuState::HAS_IPSEC_POLICY != 0;
+    let Some(cpu) = cpu.filter(|cpu| !(S::PLAIN && has_policy(cpu))) else {
+        cold_path();
+        return None;
+    };
+    let mut work = Work::<S>::new(cpu);
+    match receive(frame, &mut work) {
+        Ok(()) => Some(XDP_REDIRECT),
+        Err(_) if work.is_rewritten => Some(verdict::refuse(DropReason::RewriteFailed)),
+        Err(_) => None,
+    }
+}
+
+#[inline(never)]
+fn run(frame: Frame, path: impl FnOnce(Frame, &mut Work<Any>) -> Step) -> u32 {
+    let Some(work) = Work::in_map() else {
         return XDP_PASS;
     };
-    (work.teid, work.is_trigger, work.discard.length) = (0, false, 0);
     let verdict = path(frame, work).err().unwrap_or(Verdict::REDIRECTED);
     verdict::conclude(frame, work, verdict)
 }
 
 #[inline(always)]
-fn receive(frame: Frame, work: &mut Work) -> Step {
+fn receive<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     // With no process to follow a failover, the standby port may be the active one by now.
-    if standby::received(frame) && order::slow_path_runs(maps::now()) {
-        return Err(Verdict::NOT_OURS);
+    if !S::PLAIN && standby::received(frame) && (!S::ANY || order::slow_path_runs(maps::now())) {
+        return Err(NotOurs.into());
     }
-    ip::find(frame, work)?;
-    work.sides = maps::sides_of(&work.ip.destination);
-    if work.sides == 0 && enabled(feature::ROUTING) {
-        downlink::plain(frame, work, Verdict::NOT_OURS)
-    } else if work.sides == 0 {
-        Err(Verdict::NOT_OURS)
-    } else if work.ip.protocol == IpProto::Udp as u8 {
-        gtp::receive(frame, work)
-    } else if work.ip.protocol == IpProto::Gre as u8 && enabled(feature::GRE) {
-        downlink::gre(frame, work)
+    step!(ip::find, frame, work)?;
+    if work.ip.protocol == IpProto::Udp as u8 && maps::is_ours(&work.ip) {
+        let step = gtp::receive(frame, work);
+        return handover::park(frame, work, step);
+    }
+    not_plain!();
+    let is_ours = maps::is_ours(&work.ip);
+    if !is_ours && enabled(feature::ROUTING) {
+        downlink::plain(frame, work, NotOurs)
+    } else if is_ours && work.ip.protocol == IpProto::Gre as u8 && enabled(feature::GRE) {
+        step!(downlink::gre, frame, work)
     } else {
-        Err(Verdict::NOT_OURS)
+        Err(NotOurs.into())
     }
+}
+
+#[inline(always)]
+fn from_kernel(frame: Frame, work: &mut Work<Any>) -> Step {
+    ip::find(frame, work).or(Err(Verdict::CONSUMED))?;
+    // The kernel's own multicast on the device is not for a UE.
+    let destination = work.ip.destination();
+    let is_multicast = match work.ip.v6 {
+        true => destination.high as u8 == 0xff,
+        false => destination.v4() as u8 >= 224,
+    };
+    if is_multicast {
+        return Err(Verdict::CONSUMED);
+    }
+    downlink::plain(frame, work, DropReason::UnknownUe)
 }

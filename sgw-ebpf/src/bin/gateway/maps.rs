@@ -6,14 +6,13 @@ use aya_ebpf::{
         bpf_get_smp_processor_id, bpf_ktime_get_coarse_ns, bpf_ktime_get_ns, bpf_redirect_map,
     },
     macros::map,
-    maps::{Array, DevMap, HashMap, LpmTrie, RingBuf, lpm_trie::Key},
+    maps::{Array, DevMap, HashMap, RingBuf},
 };
 use sgw_common::{
-    Address, Classifier, Config, Counters, CpuState, Filters, Hop, Meta, Peer, Selector, Slot, Tag,
-    feature, side,
+    Address, Classifier, Config, CpuState, Filters, Hop, Meta, Peer, Selector, Slot, Tag, side,
 };
 
-use crate::atomic::Word;
+use crate::{atomic::Word, ip::Ip, shape::Shape};
 
 #[map]
 static SGW_META: Array<Meta> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -28,12 +27,6 @@ static SGW_PORTS: DevMap = DevMap::with_max_entries(Hop::PORTS, 0);
 /// The interface index at each entry of `SGW_PORTS`. A tracepoint program may not use a device map.
 #[map]
 static SGW_IFINDEXES: Array<u32> = Array::with_max_entries(Hop::PORTS, 0);
-/// The sides that a source may send to.
-#[map]
-static SGW_ALLOWED: LpmTrie<[u32; 4], u8> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
-/// The sources that an inbound IPsec policy may cover.
-#[map]
-static SGW_GUARDED: LpmTrie<[u32; 4], u8> = LpmTrie::with_max_entries(1 << 20, BPF_F_NO_PREALLOC);
 #[map]
 pub static SGW_CLASSIFIERS: HashMap<Selector, Classifier> =
     HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
@@ -81,38 +74,32 @@ pub fn is_configured(configured: &Address, address: &Address) -> bool {
     load(&configured.low) == address.low && load(&configured.high) == address.high
 }
 
-/// The sides that this address is ours on.
+/// Whether the packet is for one of our user-plane addresses.
 #[inline(always)]
-pub fn sides_of(address: &Address) -> u8 {
-    let ours = |i: usize| is_configured(&SGW_CONFIG.own[i], address);
-    let access = if ours(0) || ours(1) { side::ACCESS } else { 0 };
-    access | if ours(2) || ours(3) { side::CORE } else { 0 }
-}
-
-/// Of `sides`, those that `source` may send to. With no allow-list it may send to both.
-#[inline(always)]
-pub fn allowed(source: &Address, sides: u8) -> u8 {
-    if !enabled(feature::ALLOW_LISTS) {
-        return side::ACCESS | side::CORE;
+pub fn is_ours<S: Shape>(ip: &Ip<S>) -> bool {
+    if ip.v6 {
+        return sides_of(ip) != 0;
     }
-    SGW_ALLOWED
-        .get(key(source))
-        .map_or(0, |allowed| allowed & sides)
+    let address = ip.destination().v4();
+    address == config!(v4[0]) || address == config!(v4[1])
 }
 
-/// Whether the kernel must decide if cleartext from `source` is welcome.
+/// The sides on which the packet's destination is our address.
 #[inline(always)]
-pub fn is_guarded(source: &Address) -> bool {
-    counters(cpu()).is_some_and(|counters| counters.owner_state().read() == Counters::GUARDED)
-        && SGW_GUARDED.get(key(source)).is_some()
+pub fn sides_of<S: Shape>(ip: &Ip<S>) -> u8 {
+    let address = ip.destination();
+    let is_ours = |side: usize| match ip.v6 {
+        true => is_configured(&SGW_CONFIG.own[2 * side + 1], &address),
+        false => config!(own[2 * side].low) == address.low,
+    };
+    let access = if is_ours(0) { side::ACCESS } else { 0 };
+    access | if is_ours(1) { side::CORE } else { 0 }
 }
 
+/// The entry for a hash in a table of `size`, which is a power of two.
 #[inline(always)]
-fn key(&Address { high, low }: &Address) -> Key<[u32; 4]> {
-    Key::new(
-        128,
-        [high, high >> 32, low, low >> 32].map(|word| word as u32),
-    )
+pub const fn index(hash: u64, size: u32) -> u32 {
+    (hash >> (64 - size.ilog2())) as u32
 }
 
 #[inline(always)]
@@ -152,12 +139,20 @@ pub fn now() -> u64 {
     unsafe { bpf_ktime_get_ns() }
 }
 
+/// The monotonic clock at the last timer tick, which is cheaper to read.
+#[inline(always)]
+pub fn coarse_now() -> u64 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { bpf_ktime_get_coarse_ns() }
+}
+
 /// The present [`Tag::epoch`].
 #[inline(always)]
 pub fn epoch() -> u64 {
-    // SAFETY: the helper has no preconditions.
-    let now = unsafe { bpf_ktime_get_coarse_ns() };
-    Tag::epoch(now, meta().map_or(0, |meta| meta.epoch_shift.read()))
+    Tag::epoch(
+        coarse_now(),
+        meta().map_or(0, |meta| meta.epoch_shift.read()),
+    )
 }
 
 /// The interface index of a port, or 0.

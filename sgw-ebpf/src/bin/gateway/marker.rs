@@ -10,6 +10,7 @@ use crate::{
     atomic::Word,
     frame::Frame,
     gtp, maps, send,
+    shape::Any,
     verdict::{Step, Verdict},
     work::{Payload, Work},
 };
@@ -17,10 +18,8 @@ use crate::{
 /// The trigger holds the index of a pending marker, and whether this is that marker's last copy.
 /// If XDP cannot reach the peer, the marker's state stays as it is and the slow path sends it.
 #[inline(always)]
-pub fn emit(frame: Frame, work: &mut Work) -> Step {
-    let trigger = frame
-        .head::<{ EthHdr::LEN + 4 }>()
-        .ok_or(Verdict::CONSUMED)?;
+pub fn emit(frame: Frame, work: &mut Work<Any>) -> Step {
+    let trigger = frame.head(EthHdr::LEN + 4).ok_or(Verdict::CONSUMED)?;
     let index = usize::from(trigger.get::<u16>(EthHdr::LEN));
     let is_last = trigger.get::<u8>(EthHdr::LEN + 2) != 0;
     if index >= Meta::PENDING_MARKERS {
@@ -33,19 +32,15 @@ pub fn emit(frame: Frame, work: &mut Work) -> Step {
     (work.is_trigger, work.marker) = (true, index as u16);
     work.route = Route(pending.route.read());
     work.teid = pending.teid.read() as u32;
-    let end = frame.linear_length();
+    work.frame_length = frame.linear_length();
     work.payload = Payload {
-        start: end,
-        length: 0,
-        user_length: 0,
-        frame_length: end,
+        start: work.frame_length,
         head: gtp::END_MARKER,
         sum: 0xffff,
-        tos: 0,
-        unfinished: false,
+        ..Payload::default()
     };
     // A free entry's route names the peer 0, whose hop is never ready.
-    send::to_peer(frame, work).or(Err(Verdict::CONSUMED))?;
+    send::to_peer::<_, { send::GTP }>(frame, work).or(Err(Verdict::CONSUMED))?;
     // If the driver refuses the frame, a tracepoint program overwrites this state.
     let state = match is_last {
         true => MarkerState::Sent,

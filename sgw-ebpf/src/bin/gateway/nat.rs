@@ -16,7 +16,7 @@ pub fn may_be_translated(port: u16, route: impl FnOnce() -> Route) -> bool {
 }
 
 /// `sender` gives the last four bytes of the source address, and the source port. It is called
-/// again after the lookup, which spares the common path two registers.
+/// again after the lookup, which spares a plain packet two registers.
 #[inline(always)]
 pub fn note_port(sender: impl Fn() -> (u32, u16)) {
     let Some(SenderPort(entry)) = SGW_SENDERS.get(SenderPort::index(sender().0)) else {

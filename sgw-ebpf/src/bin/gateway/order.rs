@@ -2,11 +2,12 @@
 //!
 //! `docs/architecture.md` has the argument.
 
-use sgw_common::{Meta, Route, Slot, SlowReason, Tag};
+use sgw_common::{CpuState, Meta, Route, Slot, SlowReason, Tag};
 
 use crate::{
     atomic::Word,
     maps,
+    shape::{Shape, not_plain},
     verdict::{Step, Verdict},
     work::Work,
 };
@@ -20,22 +21,32 @@ const MAX_PUNTED: u64 = 4096;
 
 /// Sets `work.route` to the route of `work.teid`, or to none. Fails if the packet must follow
 /// earlier ones to the slow path.
-#[inline(never)]
-pub fn find_route(work: &mut Work) -> Step {
+#[inline(always)]
+pub fn find_route<S: Shape>(work: &mut Work<S>) -> Step {
     work.route = Route(0);
-    let Some((slot, tag)) = tunnel(work.teid) else {
-        return Ok(());
-    };
-    let cpu = maps::cpu();
-    if let Some(counters) = maps::counters(cpu)
-        && counters.has_forwarded().read() == 0
-    {
-        counters.has_forwarded().replace(0, 1);
-    }
-    if tag.owner() != Tag::owned_by(cpu) {
-        take_ownership(slot, tag);
+    let (slot, cpu, mut in_order) = (work.slot()?, work.cpu()?, Ok(()));
+    // One comparison: the TEID is the slot's, this CPU owns the tunnel, and nothing is punted.
+    let tag = Tag(slot.tag.read());
+    if tag.0 ^ u64::from(work.teid) != cpu.owner_state().read() {
+        not_plain!();
+        if work.teid == 0 || tag.teid() != work.teid {
+            return Ok(());
+        }
+        in_order = join(slot, tag, cpu);
     }
     work.route = Route(slot.route.read());
+    in_order
+}
+
+/// Has this CPU own the tunnel, and fails while the slow path has earlier packets of it.
+#[inline(never)]
+fn join(slot: &Slot, tag: Tag, cpu: &CpuState) -> Step {
+    if cpu.has_forwarded().read() == 0 {
+        cpu.has_forwarded().replace(0, 1);
+    }
+    if tag.owner() != cpu.owner_state().read() {
+        take_ownership(slot, tag);
+    }
     if tag.is_held() && slow_path_runs(maps::now()) {
         return Err(SlowReason::Buffering.into());
     }
@@ -44,7 +55,7 @@ pub fn find_route(work: &mut Work) -> Step {
     }
     let now = maps::now();
     let is_over = maps::meta().is_none_or(|meta| {
-        let until = meta.punt_until()[index(work.teid)].read();
+        let until = meta.punt_until()[index(tag.teid())].read();
         meta.caught_up.read().max(now.saturating_sub(BACKLOG_NS)) > until
     });
     if is_over || !slow_path_runs(now) {
@@ -59,8 +70,8 @@ pub fn find_route(work: &mut Work) -> Step {
 /// route and then reads the tag, so either the switch sees this CPU or this CPU sees the new route.
 ///
 /// A change of owner is stamped with the epoch. The owner removes the stamp once it is old.
-#[inline(never)]
-pub fn take_ownership(slot: &Slot, tag: Tag) {
+#[inline(always)]
+fn take_ownership(slot: &Slot, tag: Tag) {
     let (cpu, epoch) = (maps::cpu(), maps::epoch());
     let stays = tag.last_cpu() == Some(cpu);
     if stays && tag.is_multi_cpu(epoch) {

@@ -201,6 +201,7 @@ fn refuse(cpu: &CpuState, index: u64, reason: DropReason, counted: TxKind) {
             cpu.end_markers_abandoned.bump(1);
             count_drops(cpu, reason, 1);
         }
+        TxKind::Fragment => count_drops(cpu, reason, 1),
         TxKind::Refused | TxKind::NotQueued => {}
     }
 }
@@ -222,7 +223,9 @@ fn uncount_packet(cpu: &CpuState, entry: TxEntry, reason: DropReason) {
 /// Tells the thread that wrote the trigger, which is still in that system call.
 #[inline(always)]
 fn leave_pending(cpu: &CpuState, entry: TxEntry, reason: DropReason) {
-    let index = usize::from(entry.length()) % Meta::PENDING_MARKERS;
+    // Read back from memory, or the compiler masks before the byte swap, which Linux 6.1 cannot
+    // follow.
+    let index = usize::from(maps::load(&entry.length())) % Meta::PENDING_MARKERS;
     let state = match reason {
         DropReason::TxRingFull => MarkerState::RingFull,
         _ => MarkerState::TxError,

@@ -7,69 +7,113 @@ use network_types::{
     ip::{IpProto, Ipv4Hdr, Ipv6Hdr},
     udp::UdpHdr,
 };
-use sgw_common::{
-    Action, DropReason, Hop, Peer, Slot, SlowReason, Tag, TxEntry, TxKind, feature, fold,
-};
+use sgw_common::{DropReason, Hop, Peer, SlowReason, Tag, TxEntry, TxKind, feature, fold};
 
 use crate::{
     atomic::Word,
     checksum, copy, extension,
-    frame::{Bytes, Frame, IPV4, IPV6},
+    frame::{Bytes, CHUNK, Frame, IPV4, IPV6, LONGEST},
     gtp,
+    ip::{FRAGMENT_HEADER, TAG},
     maps::{self, enabled},
+    shape::{Shape, rare, step},
     verdict::{Step, Verdict},
-    work::{Chunk, Payload, Work},
+    work::{Payload, Work},
 };
 
+/// What [`to_peer`] puts between the IP header and the payload.
+pub type Framing = u8;
+pub const GTP: Framing = 0;
+pub const GRE: Framing = 1;
+/// UDP and GTP, in a fragment.
+pub const FIRST_FRAGMENT: Framing = 2;
+/// Nothing, in a fragment.
+pub const LATER_FRAGMENT: Framing = 3;
+
 const HOP_LIMIT: u8 = 64;
-const UDP_AND_GTP: u32 = UdpHdr::LEN as u32 + gtp::HEADER;
-/// The longest payload that [`move_back`] moves: enough for a jumbo frame.
-const LONGEST_MOVE: u32 = checksum::LONGEST;
 pub const GRE_HEADER: u32 = 8;
 /// GRE's flags and version when it has a key and nothing else, in network order.
 pub const GRE_KEYED: u16 = 0x2000_u16.to_be();
 
-/// Sends the payload to the route's peer, in GTP-U or GRE. A frame that is left to the slow
-/// path is unchanged.
-#[inline(never)]
-pub fn to_peer(frame: Frame, work: &mut Work) -> Step {
-    let (peer, hop) = maps::peer(work.route.peer().into()).ok_or(DropReason::TooManyPeers)?;
-    work.hop = *hop;
-    let (v6, gre) = (peer.v6.get() != 0, work.route.action() == Action::Gre);
-    let ip_header = if v6 { Ipv6Hdr::LEN } else { Ipv4Hdr::LEN } as u32;
-    let headers = ip_header + if gre { GRE_HEADER } else { UDP_AND_GTP };
-    check_hop(frame, work, headers)?;
-
-    let payload = &mut work.payload;
-    let needs_sum = v6 || payload.unfinished || enabled(feature::UDP_CHECKSUMS);
-    if !gre && needs_sum && payload.sum == 0 {
-        if payload.length > checksum::LONGEST {
-            return Err(SlowReason::TooBig.into());
-        }
-        payload.sum = checksum::of_bytes(frame, &mut work.chunk, payload.start, payload.length);
+/// The length of the IP header, and that of all headers that [`to_peer`] writes behind Ethernet's.
+#[inline(always)]
+pub const fn header_lengths(framing: Framing, v6: bool) -> (u32, u32) {
+    let ip = match (v6, framing) {
+        (false, _) => Ipv4Hdr::LEN,
+        (true, GTP | GRE) => Ipv6Hdr::LEN,
+        (true, _) => Ipv6Hdr::LEN + FRAGMENT_HEADER,
+    } as u32;
+    match framing {
+        GRE => (ip, ip + GRE_HEADER),
+        LATER_FRAGMENT => (ip, ip),
+        _ => (ip, ip + gtp::HEADERS),
     }
-    copy::trace(frame, work, false);
-    if work.discard.length != 0 {
-        extension::discard(frame, work)?;
-    }
-    write_link(frame, work, headers, v6)?;
-    write_tunnel(frame, work, peer)?;
-    done(frame, work);
-    Ok(())
 }
 
-/// Whether `work.hop` takes the payload with this many bytes of headers, Ethernet's aside.
+/// Sends the payload to the route's peer. A frame that is left to the slow path is unchanged.
 #[inline(always)]
-pub fn check_hop(frame: Frame, work: &Work, headers: u32) -> Step {
-    let (hop, payload) = (&work.hop, &work.payload);
-    if !hop.has(Hop::READY) {
+pub fn to_peer<S: Shape, const F: Framing>(frame: Frame, work: &mut Work<S>) -> Step {
+    let (peer, hop) = work.peer()?;
+    match !S::PLAIN && peer.v6.get() != 0 {
+        true => send::<S, F, true>(frame, work, peer, hop),
+        false => send::<S, F, false>(frame, work, peer, hop),
+    }
+}
+
+#[inline(always)]
+fn send<S: Shape, const F: Framing, const V6: bool>(
+    frame: Frame,
+    work: &mut Work<S>,
+    peer: &Peer,
+    hop: &Hop,
+) -> Step {
+    let (ip_header, headers) = header_lengths(F, V6);
+    check_hop(frame, work, hop, headers)?;
+    let payload = &mut work.payload;
+    if F == GTP && payload.sum == 0 && (payload.unfinished || needs_checksum::<S>(V6)) {
+        rare!();
+        if payload.length > LONGEST {
+            return Err(SlowReason::TooBig.into());
+        }
+        payload.sum = checksum::of_bytes(frame, payload.start, payload.length);
+    }
+    copy::trace(frame, work, false)?;
+    if S::ANY && work.discard.length != 0 {
+        step!(extension::discard, frame, work)?;
+    }
+    let bytes = write_link(frame, work, hop, headers as usize, headers, V6)?;
+    let port = log(work, hop)?;
+    write_ip::<S, F, V6>(bytes, work, peer)?;
+    let bytes = bytes.skip(ip_header as isize);
+    if F == GRE {
+        bytes.set(0, GRE_KEYED);
+        bytes.set(2, if work.ip.v6 { IPV6 } else { IPV4 });
+        bytes.set(4, work.route.value().to_be());
+    } else if F != LATER_FRAGMENT {
+        write_gtp(bytes, work, peer);
+    }
+    leave(frame, work, port)
+}
+
+/// Whether a datagram must leave with a UDP checksum even if it came without one.
+#[inline(always)]
+pub fn needs_checksum<S: Shape>(v6: bool) -> bool {
+    v6 || (!S::PLAIN && enabled(feature::UDP_CHECKSUMS))
+}
+
+/// Whether `hop` takes the payload with this many bytes of headers, Ethernet's aside.
+#[inline(always)]
+pub fn check_hop<S: Shape>(frame: Frame, work: &Work<S>, hop: &Hop, headers: u32) -> Step {
+    let (payload, discarded) = (&work.payload, work.discard.length);
+    let mtu = if S::PLAIN { hop.plain_mtu } else { hop.mtu };
+    if !S::PLAIN && !hop.has(Hop::READY) {
         Err(Verdict::slow(hop.slow_reason as u8))
-    } else if headers + payload.length - work.discard.length > hop.mtu.into() {
+    } else if headers + payload.length - discarded > mtu.into() {
         Err(SlowReason::TooBig.into())
-    } else if payload.frame_length > frame.linear_length()
+    } else if S::ANY
+        && work.frame_length > frame.linear_length()
         && (!hop.has(Hop::MULTI_BUFFER)
-            || (payload.length > LONGEST_MOVE
-                && beyond_linear_part(frame, payload, work.discard.length) > 0))
+            || (payload.length > LONGEST && beyond_linear_part(frame, payload, discarded) > 0))
     {
         Err(SlowReason::MultiBuffer.into())
     } else if payload.unfinished && hop.has(Hop::REFINISHES) {
@@ -80,34 +124,55 @@ pub fn check_hop(frame: Frame, work: &Work, headers: u32) -> Step {
 }
 
 /// Cuts the frame to the payload, with room for `headers` before it, and writes the Ethernet
-/// header and tags before those. `work.ip.start` becomes the place behind the tags.
-#[inline(never)]
-pub fn write_link(frame: Frame, work: &mut Work, headers: u32, v6: bool) -> Step {
-    let (hop, payload) = (&work.hop, &work.payload);
-    let link = EthHdr::LEN as u32 + 4 * u32::from(hop.tag_count);
-    work.ip.start = link;
-    let padding = payload.frame_length - (payload.start + payload.length);
+/// header and tags before those. Returns the `wanted` bytes behind the tags.
+#[inline(always)]
+pub fn write_link<S: Shape>(
+    frame: Frame,
+    work: &mut Work<S>,
+    hop: &Hop,
+    wanted: usize,
+    headers: u32,
+    v6: bool,
+) -> Result<Bytes, Verdict> {
+    work.is_rewritten = true;
+    let set_macs = |bytes: Bytes| {
+        // SAFETY: the twelve bytes are the start of a `Hop`, which is aligned to eight.
+        bytes.set(0, unsafe { hop.macs.as_ptr().cast::<u64>().read() });
+        bytes.set(8, hop.macs[2]);
+    };
+    if S::PLAIN {
+        set_macs(work.ip.header().skip(-(EthHdr::LEN as isize)));
+        return Ok(work.ip.header());
+    }
+    let (payload, tags, failed) = (&work.payload, hop.tag_count, DropReason::RewriteFailed);
+    let padding = work.frame_length - (payload.start + payload.length);
+    let start = (EthHdr::LEN + TAG * usize::from(tags)) as u32 + headers;
     // The kernel cuts the front of a frame only within the linear part. Where the old headers
     // reach beyond it, the payload has to move towards the new ones.
-    let (start, shift) = (link + headers, beyond_linear_part(frame, payload, 0));
-    if !maps::redirect(hop.port_for(work.teid))
-        || !frame.cut_head(payload.start as i32 - (start + shift) as i32)
-        || (shift != 0 && !move_back(frame, &mut work.chunk, start, shift, payload.length))
+    let shift = if S::ANY {
+        beyond_linear_part(frame, payload, 0)
+    } else {
+        0
+    };
+    if !frame.cut_head(payload.start as i32 - (start + shift) as i32)
+        || (shift != 0 && !move_back(frame, start, shift, payload.length))
         || !frame.cut_tail((padding + shift) as i32)
     {
-        return Err(DropReason::RewriteFailed.into());
+        return Err(failed.into());
     }
-    let bytes = frame.head::<20>().ok_or(DropReason::RewriteFailed)?;
-    bytes.set_macs(hop);
-    if hop.tag_count > 0 {
-        bytes.set(12, hop.tags[0]);
+    let write = |tags: usize| {
+        let link = EthHdr::LEN + TAG * tags;
+        let bytes = frame.head(link + wanted).ok_or(failed)?;
+        set_macs(bytes);
+        (0..tags).for_each(|i| bytes.set(EthHdr::LEN - 2 + TAG * i, hop.tags[i]));
+        bytes.set(link - 2, if v6 { IPV6 } else { IPV4 });
+        Ok(bytes.skip(link as isize))
+    };
+    match tags {
+        0 => write(0),
+        1 => write(1),
+        _ => write(2),
     }
-    if hop.tag_count > 1 {
-        bytes.set(16, hop.tags[1]);
-    }
-    let kind = frame.at::<2>(link - 2).ok_or(DropReason::RewriteFailed)?;
-    kind.set(0, if v6 { IPV6 } else { IPV4 });
-    Ok(())
 }
 
 /// How far the old headers and an IP header at the start of the payload reach beyond the linear
@@ -120,135 +185,142 @@ fn beyond_linear_part(frame: Frame, payload: &Payload, discarded: u32) -> u32 {
 
 /// Moves `length` bytes from `start + shift` to `start`.
 #[inline(never)]
-fn move_back(frame: Frame, chunk: &mut Chunk, start: u32, shift: u32, length: u32) -> bool {
-    for done in (0..LONGEST_MOVE).step_by(Chunk::SIZE) {
-        if done >= length {
-            break;
-        }
-        let (to, part) = (start + done, (length - done).min(Chunk::SIZE as u32));
-        if !frame.copy_within(to + shift, to, part, &mut chunk.bytes) {
-            return false;
-        }
-    }
-    true
+fn move_back(frame: Frame, start: u32, shift: u32, length: u32) -> bool {
+    let mut parts = (0..LONGEST / CHUNK)
+        .map(|i| i * CHUNK)
+        .take_while(|done| *done < length);
+    parts
+        .all(|done| frame.copy_within(start + done + shift, start + done, CHUNK.min(length - done)))
 }
 
-#[inline(never)]
-fn write_tunnel(frame: Frame, work: &Work, peer: &Peer) -> Step {
-    let written = if work.route.action() == Action::Gre {
-        write_ip(frame, work, peer, IpProto::Gre, GRE_HEADER)
-            .and_then(|next| write_gre(frame, work, next))
-    } else {
-        write_ip(frame, work, peer, IpProto::Udp, UDP_AND_GTP)
-            .and_then(|next| write_gtp(frame, work, peer, next))
-    };
-    written.ok_or(DropReason::RewriteFailed.into())
-}
-
-/// Returns where the next header goes.
-#[inline(always)]
-fn write_ip(frame: Frame, work: &Work, peer: &Peer, next: IpProto, size: u32) -> Option<u32> {
-    let (start, length) = (work.ip.start, size + work.payload.length);
-    let tos = u32::from(work.route.tos(work.payload.tos));
-    if peer.v6.get() == 0 {
-        let packets = maps::counters(maps::cpu())?.packets.read();
-        let bytes = frame.at::<{ Ipv4Hdr::LEN }>(start)?;
-        let first = (0x45 << 24 | tos << 16 | (length + Ipv4Hdr::LEN as u32)).to_be();
-        bytes.set(0, first);
-        finish_ipv4(
-            &bytes,
-            0,
-            packets,
-            next,
-            u64::from(first) + u64::from(peer.sum.get()),
-        );
-        bytes.set(offset_of!(Ipv4Hdr, src_addr), peer.pair.get());
-        return Some(start + Ipv4Hdr::LEN as u32);
-    }
-    let bytes = frame.at::<{ Ipv6Hdr::LEN }>(start)?;
-    bytes.set(0, (6 << 28 | tos << 20).to_be());
-    bytes.set(
-        4,
-        (length << 16 | (next as u32) << 8 | u32::from(HOP_LIMIT)).to_be(),
-    );
-    bytes.set(offset_of!(Ipv6Hdr, src_addr), peer.source.get());
-    bytes.set(offset_of!(Ipv6Hdr, dst_addr), peer.address.get());
-    Some(start + Ipv6Hdr::LEN as u32)
-}
-
-/// Writes the second and third word of the IPv4 header at `at`. `sum` is that of the others.
 /// Don't Fragment stays clear, so a narrower link further on loses nothing.
 #[inline(always)]
-pub fn finish_ipv4<const N: usize>(bytes: &Bytes<N>, at: usize, id: u64, next: IpProto, sum: u64) {
-    let (id, kind) = (id & 0xffff, u16::from_ne_bytes([HOP_LIMIT, next as u8]));
-    bytes.set(at + 4, id as u32);
-    bytes.set(at + 8, kind);
-    bytes.set(at + 10, !fold(sum + id + u64::from(kind)));
+fn write_ip<S: Shape, const F: Framing, const V6: bool>(
+    bytes: Bytes,
+    work: &Work<S>,
+    peer: &Peer,
+) -> Step {
+    let (payload, is_fragment) = (&work.payload, F == FIRST_FRAGMENT || F == LATER_FRAGMENT);
+    let length = header_lengths(F, V6).1 + payload.length;
+    let tos = u32::from(work.route.tos(payload.tos));
+    let protocol = if F == GRE { IpProto::Gre } else { IpProto::Udp } as u32;
+    if V6 {
+        let next = if is_fragment {
+            IpProto::Ipv6Frag as u32
+        } else {
+            protocol
+        };
+        let length = length - Ipv6Hdr::LEN as u32;
+        bytes.set(0, (6 << 28 | tos << 20).to_be());
+        bytes.set(4, (length << 16 | next << 8 | u32::from(HOP_LIMIT)).to_be());
+        bytes.set(offset_of!(Ipv6Hdr, src_addr), peer.source.get());
+        bytes.set(offset_of!(Ipv6Hdr, dst_addr), peer.address.get());
+        if is_fragment {
+            bytes.set(Ipv6Hdr::LEN, (protocol << 24 | work.ip.fragment).to_be());
+            bytes.set(Ipv6Hdr::LEN + 4, payload.id.to_be());
+        }
+        return Ok(());
+    }
+    let first = if S::PLAIN {
+        bytes.get(0)
+    } else {
+        (0x45 << 24 | tos << 16 | length).to_be()
+    };
+    let second = match (is_fragment, work.ip.fragment) {
+        (true, fragment) => (payload.id << 16 | (fragment & 1) << 13 | fragment >> 3).to_be(),
+        (false, _) => work.cpu()?.packets.read() as u32 & 0xffff,
+    };
+    let third = u16::from_ne_bytes([HOP_LIMIT, protocol as u8]);
+    let sum = u64::from(first) + u64::from(second) + u64::from(third) + u64::from(peer.sum.get());
+    if !S::PLAIN {
+        bytes.set(0, first);
+    }
+    bytes.set(4, second);
+    bytes.set(8, third);
+    bytes.set(offset_of!(Ipv4Hdr, check), !fold(sum));
+    bytes.set(offset_of!(Ipv4Hdr, src_addr), peer.pair.get());
+    Ok(())
 }
 
 #[inline(always)]
-fn write_gtp(frame: Frame, work: &Work, peer: &Peer, at: u32) -> Option<()> {
-    let (bytes, payload) = (frame.at::<16>(at)?, &work.payload);
-    let udp_length = ((UDP_AND_GTP + payload.length) as u16).to_be();
-    let ports = peer.udp_ports.header((work.teid as u16).to_be());
-    bytes.set(offset_of!(UdpHdr, src), ports);
-    bytes.set(offset_of!(UdpHdr, len), u32::from(udp_length));
-    bytes.set(8, payload.head);
-    bytes.set(10, (payload.length as u16).to_be());
-    bytes.set(12, work.route.value().to_be());
+fn write_gtp<S: Shape>(bytes: Bytes, work: &Work<S>, peer: &Peer) {
+    let (payload, length) = (&work.payload, work.payload.length + work.payload.rest);
+    let teid_end = if S::PLAIN {
+        bytes.get(gtp::TEID + 2)
+    } else {
+        (work.teid as u16).to_be()
+    };
+    bytes.set(offset_of!(UdpHdr, src), peer.udp_ports.header(teid_end));
+    bytes.set(gtp::TEID, work.route.value().to_be());
+    if !S::PLAIN {
+        bytes.set(
+            offset_of!(UdpHdr, len),
+            ((gtp::HEADERS + length) << 16).to_be(),
+        );
+        bytes.set(gtp::HEAD, payload.head);
+        bytes.set(gtp::LENGTH, (length as u16).to_be());
+    }
     if payload.sum != 0 {
-        let protocol = (IpProto::Udp as u64) << 8;
-        let pseudo_header = u64::from(peer.sum.get()) + u64::from(udp_length) + protocol;
-        let headers = bytes.term(0) + bytes.term(4) + bytes.term(8) + bytes.term(12);
+        let udp_length = u64::from(bytes.get::<u16>(offset_of!(UdpHdr, len)));
+        let pseudo_header = u64::from(peer.sum.get()) + udp_length + ((IpProto::Udp as u64) << 8);
+        let head = u64::from(payload.head) + u64::from((length as u16).to_be());
+        let headers = bytes.term(0) + udp_length + head + bytes.term(gtp::TEID);
         let sum = pseudo_header + headers + u64::from(payload.sum);
         bytes.set(offset_of!(UdpHdr, check), checksum::for_udp(sum));
     }
-    Some(())
+}
+
+/// Prepares the frame's entry in the log of redirected frames, and returns its port.
+#[inline(always)]
+pub fn log<S: Shape>(work: &Work<S>, hop: &Hop) -> Result<u32, Verdict> {
+    let port = if S::PLAIN {
+        hop.port
+    } else {
+        hop.port_for(work.teid)
+    };
+    let entry = match kind(work) {
+        _ if S::PLAIN => TxEntry::of_g_pdu(work.ip.next_header().get(gtp::HEAD), port),
+        TxKind::PendingMarker => TxEntry::new(TxKind::PendingMarker, port, work.teid, work.marker),
+        kind => TxEntry::new(kind, port, work.teid, work.payload.user_length as u16),
+    };
+    let log = &work.cpu()?.tx;
+    log.entry(log.head.read()).write(entry.0);
+    Ok(port)
 }
 
 #[inline(always)]
-fn write_gre(frame: Frame, work: &Work, at: u32) -> Option<()> {
-    let bytes = frame.at::<8>(at)?;
-    bytes.set(0, GRE_KEYED);
-    bytes.set(2, if work.ip.v6 { IPV6 } else { IPV4 });
-    bytes.set(4, work.route.value().to_be());
-    Some(())
-}
-
-/// Traces, logs and counts a frame that is ready to leave.
-#[inline(never)]
-pub fn done(frame: Frame, work: &Work) {
-    copy::trace(frame, work, true);
-    let cpu = maps::cpu();
-    let (Some(slot), Some(counters)) = (maps::slot(work.teid), maps::counters(cpu)) else {
-        return;
-    };
-    let (kind, length) = if gtp::is_g_pdu(work.payload.head) {
-        (TxKind::Packet, work.payload.user_length as u16)
-    } else if work.is_trigger {
-        (TxKind::PendingMarker, work.marker)
-    } else {
-        (TxKind::RelayedMarker, 0)
-    };
-    let entry = TxEntry::new(kind, work.hop.port_for(work.teid), work.teid, length);
-    counters.tx.entry(counters.tx.head.read()).write(entry.0);
-    counters.tx.head.bump(1);
-    if kind == TxKind::Packet {
-        counters.packets.bump(1);
-        counters.bytes.bump(length.into());
-        let is_owner = Tag(slot.tag.read()).owner() == Tag::owned_by(cpu);
-        count(slot, is_owner, length.into());
+fn kind<S: Shape>(work: &Work<S>) -> TxKind {
+    match !S::ANY || gtp::is_g_pdu(work.payload.head) {
+        true if work.payload.is_partial => TxKind::Fragment,
+        true => TxKind::Packet,
+        false if work.is_trigger => TxKind::PendingMarker,
+        false => TxKind::RelayedMarker,
     }
 }
 
-/// A CPU that has had the tunnel to itself for an epoch needs no locked instruction.
+/// Redirects, traces and counts a frame that is ready.
 #[inline(always)]
-pub fn count(slot: &Slot, is_owner: bool, length: u64) {
-    if is_owner {
+pub fn leave<S: Shape>(frame: Frame, work: &mut Work<S>, port: u32) -> Step {
+    if !maps::redirect(port) {
+        return Err(DropReason::RewriteFailed.into());
+    }
+    if S::ANY {
+        copy::trace(frame, work, true)?;
+    }
+    let (cpu, slot, length) = (work.cpu()?, work.slot()?, work.payload.user_length.into());
+    cpu.tx.head.bump(1);
+    if kind(work) != TxKind::Packet {
+        return Ok(());
+    }
+    cpu.packets.bump(1);
+    cpu.bytes.bump(length);
+    // A CPU that has had the tunnel to itself for an epoch needs no locked instruction.
+    if S::PLAIN || Tag(slot.tag.read()).owner() == cpu.owner_state().read() {
         slot.packets.bump(1);
         slot.bytes.bump(length);
     } else {
         slot.packets.atomic_add(1);
         slot.bytes.atomic_add(length);
     }
+    Ok(())
 }

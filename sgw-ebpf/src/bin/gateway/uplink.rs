@@ -5,99 +5,152 @@ use core::mem::offset_of;
 use aya_ebpf::{
     bindings::{BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup},
     helpers,
+    macros::map,
+    maps::PerCpuArray,
 };
 use network_types::ip::{IpProto, Ipv4Hdr, Ipv6Hdr};
 use sgw_common::{Action, Address, DropReason, Hop, Selector, SlowReason, feature, fold};
 
 use crate::{
+    atomic::Word,
     copy,
-    frame::Frame,
+    frame::{Bytes, Frame},
     ip,
     maps::{self, SGW_CLASSIFIERS, SGW_CONFIG, SGW_EXITS, config, enabled},
     send,
-    verdict::Step,
-    work::{Ip, Work},
+    shape::{Shape, step},
+    verdict::{Step, Verdict},
+    work::Work,
 };
 
 const ROUTER_SOLICITATION: u8 = 133;
 const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
+/// A [`Flow`] lasts at most two to the power of this many nanoseconds, 67 ms. So XDP follows the
+/// kernel's routes even while no process runs.
+const FLOW_LIFETIME_SHIFT: u32 = 26;
 
-#[inline(never)]
-pub fn decapsulate(frame: Frame, work: &mut Work) -> Step {
+/// The loader sets the size to [`sgw_common::CACHED_FLOWS`] if there is local breakout.
+#[map]
+static SGW_FLOWS: PerCpuArray<Flow> = PerCpuArray::with_max_entries(1, 0);
+
+/// The cached way out for a tunnel's packets between two addresses, which have passed the checks.
+#[repr(C)]
+struct Flow {
+    source: Address,
+    destination: Address,
+    /// The TEID, and above it the protocol, the family, and whether the packet has hops left.
+    kind: u64,
+    /// The time and [`sgw_common::CpuState::rules`] for which the entry holds.
+    version: u64,
+    hop: Hop,
+    /// The longest packet that the route is known to take.
+    longest: u32,
+    /// The hop is a router's, and not the way into the kernel.
+    is_routed: bool,
+}
+
+const HAS_HOPS_LEFT: u64 = 1 << 40;
+const IS_V6: u64 = 1 << 41;
+
+#[inline(always)]
+pub fn decapsulate<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     if !enabled(feature::BREAKOUT | feature::GRE) {
         return Err(DropReason::Discarded.into());
     }
     let end = work.payload.start + work.payload.length;
     ip::read_inner(frame, work, end - work.payload.user_length, end)?;
-    if is_router_solicitation(frame, &work.ip) {
+    let ip = &work.ip;
+    if ip.protocol == IpProto::Ipv6Icmp as u8
+        && ip.hop_limit() == 255
+        && ip.next < ip.end()
+        && ip.next_header().get::<u8>(0) == ROUTER_SOLICITATION
+    {
         return Err(SlowReason::RouterSolicitation.into());
     }
-    if work.route.action() == Action::Gre {
-        return send::to_peer(frame, work);
+    match work.action() {
+        Action::Gre => step!(send::to_peer::<S, { send::GRE }>, frame, work),
+        _ => step!(break_out, frame, work),
     }
-    check_addresses(work)?;
-    let routed = enabled(feature::ROUTING) && work.ip.hop_limit > 1 && route(frame, work);
-    if !routed {
-        // The kernel resolves neighbours, fragments, and sends whatever ICMP is due.
-        // SAFETY: as in `check_addresses`.
-        work.hop = *unsafe { SGW_EXITS.get(Hop::INTO_KERNEL) }.ok_or(SlowReason::NoRoute)?;
-    }
-    send::check_hop(frame, work, 0)?;
-    copy::trace(frame, work, false);
-    send::write_link(frame, work, 0, work.ip.v6)?;
-    if routed {
-        count_hop(frame, &work.ip).ok_or(DropReason::RewriteFailed)?;
-    }
-    send::done(frame, work);
-    Ok(())
 }
 
 #[inline(always)]
-fn is_router_solicitation(frame: Frame, ip: &Ip) -> bool {
-    ip.protocol == IpProto::Ipv6Icmp as u8
-        && ip.hop_limit == 255
-        && ip.next < ip.end
-        && (frame.read::<1>(ip.next)).is_some_and(|kind| kind.get::<u8>(0) == ROUTER_SOLICITATION)
+fn break_out<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
+    let version = maps::coarse_now() >> FLOW_LIFETIME_SHIFT << 32 ^ work.cpu()?.rules.read();
+    let hash = work.ip.source().hash() ^ work.ip.destination().hash().rotate_left(23);
+    let flow = SGW_FLOWS.get_ptr_mut(maps::index(hash, sgw_common::CACHED_FLOWS));
+    // SAFETY: only this CPU uses this entry.
+    let flow = unsafe { &mut *flow.ok_or(DropReason::Discarded)? };
+    let (ip, length) = (&work.ip, work.payload.length);
+    let (source, destination) = (ip.source(), ip.destination());
+    let kind = u64::from(work.teid)
+        | u64::from(ip.protocol) << 32
+        | if ip.hop_limit() > 1 { HAS_HOPS_LEFT } else { 0 }
+        | if ip.v6 { IS_V6 } else { 0 };
+    if (flow.version, flow.kind, flow.source, flow.destination)
+        != (version, kind, source, destination)
+        || length > flow.longest
+    {
+        (flow.version, flow.kind, flow.source, flow.destination) = (0, kind, source, destination);
+        flow.longest = length;
+        resolve(frame, flow, work.route.value(), version)?;
+    }
+    send::check_hop(frame, work, &flow.hop, 0)?;
+    copy::trace(frame, work, false)?;
+    let bytes = send::write_link(frame, work, &flow.hop, Ipv4Hdr::LEN, 0, work.ip.v6)?;
+    if flow.is_routed {
+        count_hop(bytes, work.ip.v6);
+    }
+    let port = send::log(work, &flow.hop)?;
+    send::leave(frame, work, port)
 }
 
+/// Checks the flow's addresses, and finds its hop.
 #[inline(never)]
-fn check_addresses(work: &Work) -> Step {
-    let selector = Selector::of_address(work.ip.source, work.ip.v6);
+fn resolve(frame: Frame, flow: &mut Flow, pdn: u32, version: u64) -> Result<(), Verdict> {
+    let selector = Selector::of_address(flow.source, flow.kind & IS_V6 != 0);
     // SAFETY: an entry that is replaced stays readable until the program ends.
-    let owner = unsafe { SGW_CLASSIFIERS.get(selector) }.map(|classifier| classifier.pdn);
-    if owner != Some(work.route.value()) {
+    if unsafe { SGW_CLASSIFIERS.get(selector) }.is_none_or(|classifier| classifier.pdn != pdn) {
         return Err(DropReason::ForgedSource.into());
     }
     let mut ours = SGW_CONFIG.own.iter().chain(&SGW_CONFIG.protected);
-    if ours.any(|address| maps::is_configured(address, &work.ip.destination)) {
+    if ours.any(|address| maps::is_configured(address, &flow.destination)) {
         return Err(DropReason::ProtectedAddress.into());
+    }
+    flow.is_routed =
+        enabled(feature::ROUTING) && flow.kind & HAS_HOPS_LEFT != 0 && route(frame, flow);
+    if !flow.is_routed {
+        // The kernel resolves neighbours, fragments, and sends whatever ICMP is due.
+        // SAFETY: as above.
+        flow.hop = *unsafe { SGW_EXITS.get(Hop::INTO_KERNEL) }.ok_or(SlowReason::NoRoute)?;
+    }
+    // The next packet may find the neighbour resolved.
+    if flow.is_routed || !enabled(feature::ROUTING) {
+        flow.version = version;
     }
     Ok(())
 }
 
 /// Asks the kernel's tables as if the packet had come in by the breakout device, and sets
-/// `work.hop` if XDP can send it that way.
-#[inline(never)]
-fn route(frame: Frame, work: &mut Work) -> bool {
-    let words = |address: Address| match work.ip.v6 {
-        true => [
-            address.high,
-            address.high >> 32,
-            address.low,
-            address.low >> 32,
-        ]
-        .map(|w| w as u32),
-        false => [address.v4(), 0, 0, 0],
+/// `flow.hop` if XDP can send it that way.
+#[inline(always)]
+fn route(frame: Frame, flow: &mut Flow) -> bool {
+    let v6 = flow.kind & IS_V6 != 0;
+    let words = |address: Address| {
+        if v6 {
+            address.words()
+        } else {
+            [address.v4(), 0, 0, 0]
+        }
     };
     // SAFETY: the structure is all integers.
     let mut query: bpf_fib_lookup = unsafe { core::mem::zeroed() };
-    query.family = if work.ip.v6 { AF_INET6 } else { AF_INET };
-    query.l4_protocol = work.ip.protocol;
+    query.family = if v6 { AF_INET6 } else { AF_INET };
+    query.l4_protocol = (flow.kind >> 32) as u8;
     query.ifindex = config!(kernel_index);
-    query.__bindgen_anon_1.tot_len = work.payload.length as u16;
-    query.__bindgen_anon_3.ipv6_src = words(work.ip.source);
-    query.__bindgen_anon_4.ipv6_dst = words(work.ip.destination);
+    query.__bindgen_anon_1.tot_len = flow.longest as u16;
+    query.__bindgen_anon_3.ipv6_src = words(flow.source);
+    query.__bindgen_anon_4.ipv6_dst = words(flow.destination);
     let (ctx, size) = (
         frame.context().ctx.cast(),
         size_of::<bpf_fib_lookup>() as i32,
@@ -107,13 +160,13 @@ fn route(frame: Frame, work: &mut Work) -> bool {
     if result != BPF_FIB_LKUP_RET_SUCCESS.into() {
         return false;
     }
-    // SAFETY: as in `check_addresses`.
+    // SAFETY: as in `resolve`.
     let Some(exit) = (unsafe { SGW_EXITS.get(query.ifindex) }) else {
         return false;
     };
     let (to, from) = (query.dmac, query.smac);
-    work.hop = *exit;
-    work.hop.macs = [
+    flow.hop = *exit;
+    flow.hop.macs = [
         u32::from_ne_bytes([to[0], to[1], to[2], to[3]]),
         u32::from_ne_bytes([to[4], to[5], from[0], from[1]]),
         u32::from_ne_bytes([from[2], from[3], from[4], from[5]]),
@@ -121,19 +174,18 @@ fn route(frame: Frame, work: &mut Work) -> bool {
     true
 }
 
-/// Lowers the hop limit of the packet at `ip.start`, as a router does.
+/// Lowers the hop limit in an IP header, as a router does.
 #[inline(always)]
-fn count_hop(frame: Frame, ip: &Ip) -> Option<()> {
-    let bytes = frame.at::<{ Ipv4Hdr::LEN }>(ip.start)?;
-    if ip.v6 {
-        bytes.set(offset_of!(Ipv6Hdr, hop_limit), ip.hop_limit - 1);
+fn count_hop(bytes: Bytes, v6: bool) {
+    let (v4_field, v6_field) = (offset_of!(Ipv4Hdr, ttl), offset_of!(Ipv6Hdr, hop_limit));
+    if v6 {
+        bytes.set(v6_field, bytes.get::<u8>(v6_field) - 1);
     } else {
         let checksum: u16 = bytes.get(offset_of!(Ipv4Hdr, check));
-        bytes.set(offset_of!(Ipv4Hdr, ttl), ip.hop_limit - 1);
+        bytes.set(v4_field, bytes.get::<u8>(v4_field) - 1);
         bytes.set(
             offset_of!(Ipv4Hdr, check),
             !fold(u64::from(!checksum) + 0xfffe),
         );
     }
-    Some(())
 }

@@ -1,6 +1,6 @@
-//! How a packet's way through the general path ends.
+//! How a packet's way through XDP ends.
 
-use core::num::NonZeroU32;
+use core::{hint::cold_path, num::NonZeroU32};
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use sgw_common::{DropReason, SlowReason, feature};
@@ -9,6 +9,7 @@ use crate::{
     atomic::Word,
     frame::Frame,
     maps::{self, enabled},
+    shape::Any,
     work::Work,
 };
 
@@ -42,6 +43,12 @@ impl Verdict {
         self.0.get() & PASSED_UP != 0
     }
 
+    /// Whether the kernel gets the frame, for the slow path or for itself.
+    #[inline(always)]
+    pub fn is_passed(self) -> bool {
+        self.0.get() & 0xff == XDP_PASS
+    }
+
     /// The same reason, for a packet that went up as a copy.
     #[inline(always)]
     pub fn copied(self) -> Self {
@@ -60,9 +67,23 @@ impl Verdict {
     }
 }
 
+/// Becomes [`Verdict::NOT_OURS`].
+pub struct NotOurs;
+
+// A conversion tells the compiler that its branch is unlikely. The registers then go to the way on
+// which all checks pass.
+impl From<NotOurs> for Verdict {
+    #[inline(always)]
+    fn from(_: NotOurs) -> Self {
+        cold_path();
+        Self::NOT_OURS
+    }
+}
+
 impl From<DropReason> for Verdict {
     #[inline(always)]
     fn from(reason: DropReason) -> Self {
+        cold_path();
         Self::new(DROPPED | (reason as u32) << 8 | XDP_DROP)
     }
 }
@@ -70,13 +91,14 @@ impl From<DropReason> for Verdict {
 impl From<SlowReason> for Verdict {
     #[inline(always)]
     fn from(reason: SlowReason) -> Self {
+        cold_path();
         Self::slow(reason as u8)
     }
 }
 
 /// Counts and logs the verdict, and returns its XDP action.
 #[inline(always)]
-pub fn conclude(frame: Frame, work: &Work, verdict: Verdict) -> u32 {
+pub fn conclude(frame: Frame, work: &Work<Any>, verdict: Verdict) -> u32 {
     if verdict.0.get() & (DROPPED | PASSED_UP) != 0 {
         count(verdict);
     }
@@ -86,7 +108,7 @@ pub fn conclude(frame: Frame, work: &Work, verdict: Verdict) -> u32 {
     verdict.0.get() & 0xff
 }
 
-/// Counts a drop on the common path, and returns its XDP action.
+/// Counts a drop in a shape other than [`Any`], and returns its XDP action.
 #[inline(always)]
 pub fn refuse(reason: DropReason) -> u32 {
     count(reason.into());
@@ -125,7 +147,7 @@ macro_rules! names {
 static NAMES: [[[u8; 24]; 32]; 2] = [names!(DropReason), names!(SlowReason)];
 
 #[inline(never)]
-fn log(frame: Frame, work: &Work, verdict: Verdict) {
+fn log(frame: Frame, work: &Work<Any>, verdict: Verdict) {
     use aya_log_ebpf::debug;
     let (ctx, teid) = (&frame.context(), work.teid);
     let name = &NAMES[usize::from(verdict.is_slow())][verdict.reason() & 31];

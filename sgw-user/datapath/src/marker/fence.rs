@@ -17,6 +17,8 @@ use crate::{priority, watchdog};
 /// how long. A socket that is busy with other tunnels' packets may never be empty.
 const SOCKET_POLL: Duration = Duration::from_micros(500);
 const SOCKET_TIMEOUT: Duration = Duration::from_millis(50);
+/// How often a marker that waits for fragments looks whether they have left.
+const FRAGMENT_POLL: Duration = Duration::from_micros(200);
 
 /// A marker, and what its tunnel's tag said after the switch.
 pub struct Delayed {
@@ -27,6 +29,8 @@ pub struct Delayed {
     pub in_other_queues: bool,
     /// Whether XDP sends the marker. If not, it follows the slow path's packets in their socket.
     pub by_xdp: bool,
+    /// The epoch of the switch, if a datagram's later fragments had not left by then.
+    pub awaits_fragments: Option<u64>,
 }
 
 /// The thread's work, until the sender of `batches` is gone.
@@ -36,12 +40,14 @@ pub fn run(cpus: &Arc<CpuThreads>, batches: &Receiver<Vec<Delayed>>) {
     // Each marker with the end of its wait, in that order.
     let mut behind_sockets = VecDeque::<(Instant, Delayed)>::new();
     let mut draining = VecDeque::<(Instant, Delayed)>::new();
+    let mut behind_fragments = Vec::<Delayed>::new();
     loop {
         watchdog::beat();
         let now = Instant::now();
         let timeouts = [
             (draining.front()).map(|(until, _)| until.saturating_duration_since(now)),
             behind_sockets.front().map(|_| SOCKET_POLL),
+            behind_fragments.first().map(|_| FRAGMENT_POLL),
         ];
         let timeout = (timeouts.into_iter().flatten()).fold(watchdog::BEAT_INTERVAL, Duration::min);
         let mut new = match batches.recv_timeout(timeout) {
@@ -50,6 +56,11 @@ pub fn run(cpus: &Arc<CpuThreads>, batches: &Receiver<Vec<Delayed>>) {
             Err(RecvTimeoutError::Disconnected) => return,
         };
         new.extend(batches.try_iter().flatten());
+        new.append(&mut behind_fragments);
+        behind_fragments.extend(new.extract_if(.., |it| {
+            let awaited = it.marker.route(shared).zip(it.awaits_fragments);
+            awaited.is_some_and(|(route, switched)| shared.fragments.any(route, switched))
+        }));
         if !new.is_empty() {
             shared.slow.wait_for_batch();
         }

@@ -4,6 +4,7 @@
 
 mod cpus;
 mod fence;
+mod fragments;
 mod pending;
 mod queues;
 mod tap;
@@ -25,6 +26,7 @@ use anyhow::{Context, Result};
 pub use cpus::wait_for_grace_period;
 use cpus::{CpuThreads, Outcome};
 use fence::Delayed;
+pub use fragments::OpenFragments;
 pub use pending::Marker;
 pub use queues::TxQueues;
 use sgw_common::{Hop, MarkerState, Meta, Route, Tag};
@@ -32,7 +34,7 @@ use sgw_tunnel::prefetch;
 use sgw_wire::Teid;
 use tap::Tap;
 
-use crate::{Shared, XdpMode, maps::add, net::Netlink, watchdog};
+use crate::{Shared, XdpMode, maps, maps::add, net::Netlink, watchdog};
 
 /// How long a tunnel that returns to a path waits for that path's marker, before it cancels it.
 const RETURN_TIMEOUT: Duration = Duration::from_millis(50);
@@ -165,13 +167,20 @@ impl Markers {
         let joins_their_queue = self.is_native
             && by_xdp
             && (tag.cpu().is_some() || !tag.is_multi_cpu(shared.maps.epoch()));
-        let in_other_queues = has_had_packets && !joins_their_queue;
+        let epoch = OpenFragments::epoch();
+        let old = marker.route(shared).filter(|_| has_had_packets);
+        let awaits_fragments = old.is_some_and(|old| shared.fragments.any(old, epoch));
+        // A later fragment keeps to the old path, even on a CPU that took the tunnel just now.
+        let has_moved = || maps::tag(shared.maps.slot(marker.teid(shared))).owner() != tag.owner();
+        let in_other_queues =
+            has_had_packets && (!joins_their_queue || awaits_fragments || has_moved());
         if in_other_queues || (by_xdp && shared.slow.may_have_packets_of(marker.teid(shared))) {
             self.delayed.push(Delayed {
                 marker,
                 cpu: tag.last_cpu(),
                 in_other_queues,
                 by_xdp,
+                awaits_fragments: awaits_fragments.then_some(epoch),
             });
         } else if has_had_packets || !shared.queues.any_cpu_can_try() {
             self.by_cpu.entry(tag.last_cpu()).or_default().push(marker);

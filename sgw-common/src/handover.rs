@@ -1,0 +1,19 @@
+//! What XDP does while no process of this host serves.
+
+use core::sync::atomic::AtomicU64;
+
+/// The entry of the map `SGW_HANDOVER`. Times are nanoseconds on the monotonic clock.
+#[repr(C)]
+pub struct Handover {
+    /// A gateway of a pair forwards only until then.
+    pub lease_until: AtomicU64,
+    /// Until then, frames for the slow path are copied into the trace ring for the next start.
+    pub parks_until: AtomicU64,
+}
+
+impl Handover {
+    /// [`crate::Copied::outbound`] of such a frame.
+    pub const PARKED: u16 = 2;
+}
+
+const _: () = assert!(size_of::<Handover>() == 16);
