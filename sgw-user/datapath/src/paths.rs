@@ -24,6 +24,31 @@ const N3_REQUESTS: u8 = 3;
 const UNUSED_PROBE_TIME: Duration = Duration::from_secs(60);
 const TICK: Duration = Duration::from_millis(250);
 
+/// An Error Indication that has come in.
+#[derive(Clone, Copy)]
+pub struct ErrorIndication {
+    /// The sender's TEID that it does not know.
+    pub teid: Teid,
+    /// The GTP-U Peer Address IE, if there is one.
+    pub named: Option<IpAddr>,
+    pub source: IpAddr,
+    /// Our address that it came to.
+    pub own: IpAddr,
+}
+
+impl ErrorIndication {
+    /// The peers that it may be from, the likelier first. A node may send from another address than
+    /// the tunnel's, and one behind NAT names its private address, which another node may have too.
+    fn senders(self, shared: &Shared) -> impl Iterator<Item = (usize, IpAddr, Side)> {
+        let named = self.named.filter(|&named| named != self.source);
+        let addresses = [self.source].into_iter().chain(named).enumerate();
+        let sides = |(rank, address)| [Side::Access, Side::Core].map(|side| (rank, address, side));
+        addresses
+            .flat_map(sides)
+            .filter(move |&(.., side)| shared.settings.admits(side, self.source, self.own))
+    }
+}
+
 /// The paths that the latest tunnels left when they began to buffer.
 #[derive(Default)]
 pub struct ReleasedPaths(VecDeque<(Teid, Endpoint)>);
@@ -42,8 +67,8 @@ impl ReleasedPaths {
     }
 }
 
-/// Runs until the slow path, which sends the complaints, has stopped.
-pub fn supervise(shared: &Shared, error_indications: &Receiver<Endpoint>) {
+/// Runs until the slow path, which sends the Error Indications, has stopped.
+pub fn supervise(shared: &Shared, error_indications: &Receiver<ErrorIndication>) {
     let (mut next_tick, mut sequence) = (Instant::now(), rand::random());
     loop {
         crate::watchdog::beat();
@@ -67,17 +92,16 @@ pub fn supervise(shared: &Shared, error_indications: &Receiver<Endpoint>) {
 
 /// Searches the slots once for all of them. An index by remote TEID would cost every path switch
 /// time and every bearer memory, for what is rare.
-fn report(shared: &Shared, error_indications: impl Iterator<Item = Endpoint>) {
-    let (mut paths, mut strays) = (Vec::new(), 0_u64);
-    for remote @ Endpoint { address, teid } in error_indications {
-        let is_late = report_late(shared, remote);
-        let peers = lock(&shared.peers).find(address);
-        paths.extend(
-            peers
-                .iter()
-                .map(|peer| Route::new(Action::Forward, *peer, teid.0).path()),
-        );
-        strays += u64::from(!is_late);
+fn report(shared: &Shared, error_indications: impl Iterator<Item = ErrorIndication>) {
+    let indications: Vec<_> = error_indications.collect();
+    // Each path that one of them may be about, with that one's place and the sender's rank.
+    let mut paths = Vec::new();
+    for (place, indication) in indications.iter().enumerate() {
+        for (rank, address, side) in indication.senders(shared) {
+            let peer = lock(&shared.peers).index(address, side);
+            let route = peer.map(|peer| Route::new(Action::Forward, peer, indication.teid.0));
+            paths.extend(route.map(|route| (route.path(), place, rank)));
+        }
     }
     paths.sort_unstable();
     let slots = if paths.is_empty() {
@@ -85,25 +109,42 @@ fn report(shared: &Shared, error_indications: impl Iterator<Item = Endpoint>) {
     } else {
         shared.used_slots()
     };
+    let mut best_ranks = vec![None; indications.len()];
+    let mut tunnels = Vec::new();
     for (local, route) in slots.iter().filter_map(occupant) {
-        let sought = paths.partition_point(|path| *path < route.path());
-        let error_indications = paths[sought..]
-            .iter()
-            .take_while(|path| **path == route.path())
-            .count();
-        if error_indications > 0 {
-            strays = strays.saturating_sub(error_indications as u64);
+        let sought = &paths[paths.partition_point(|path| path.0 < route.path())..];
+        let matching = &sought[..sought.partition_point(|path| path.0 == route.path())];
+        for &(_, place, rank) in matching {
+            best_ranks[place] = Some(rank.min(best_ranks[place].unwrap_or(rank)));
+        }
+        tunnels.extend((!matching.is_empty()).then_some((local, route, matching)));
+    }
+    for (local, route, matching) in tunnels {
+        if (matching.iter()).any(|&(_, place, rank)| best_ranks[place] == Some(rank)) {
             let (address, teid) = (shared.maps.address(route), Teid(route.value()));
             let remote = Endpoint { address, teid };
             (shared.events)(Event::ErrorIndication { local, remote });
         }
     }
+    let is_late = |indication: &ErrorIndication| {
+        let (teid, mut senders) = (indication.teid, indication.senders(shared));
+        senders.any(|(_, address, side)| {
+            side == Side::Access && report_late(shared, Endpoint { address, teid })
+        })
+    };
+    let unmatched = indications
+        .iter()
+        .zip(best_ranks)
+        .filter(|it| it.1.is_none());
+    let strays = unmatched
+        .filter(|(indication, _)| !is_late(indication))
+        .count();
     shared
         .maps
-        .count_drops(DropReason::StrayErrorIndication, strays);
+        .count_drops(DropReason::StrayErrorIndication, strays as u64);
 }
 
-/// Whether the complaint is about the path that a tunnel left, and that tunnel still buffers.
+/// Whether `remote` is the path that a tunnel has left, and that tunnel still buffers.
 fn report_late(shared: &Shared, remote: Endpoint) -> bool {
     let buffers = |local: &Teid| {
         shared
@@ -133,6 +174,7 @@ fn send_echoes(shared: &Shared, sequence: &mut u16) {
     drop(peers);
     for (source, address) in due {
         *sequence = sequence.wrapping_add(1);
+        lock(&shared.peers).echoes.insert(*sequence, address);
         let to = nat::destination(shared, address);
         shared
             .sockets
@@ -183,8 +225,14 @@ fn echo_due(
     Some((peer.source?, peer.address))
 }
 
-pub fn echo_answered(shared: &Shared, address: IpAddr) {
+/// Takes an Echo Response. One from an unknown address is matched by its sequence number, as a
+/// peer may answer from another address than the one that was asked.
+pub fn echo_answered(shared: &Shared, source: IpAddr, sequence: Option<u16>) {
     let mut peers = lock(&shared.peers);
+    let asked = sequence.and_then(|sequence| peers.echoes.remove(&sequence));
+    let address = asked
+        .filter(|_| peers.find(source).is_empty())
+        .unwrap_or(source);
     for index in peers.find(address) {
         if let (Some(peer), Some(interval)) = (peers.get_mut(index), shared.settings.echo_interval)
         {

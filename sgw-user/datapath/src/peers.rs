@@ -54,6 +54,8 @@ pub struct Peers {
     port_per_tunnel: Vec<Side>,
     indexes: HashMap<(IpAddr, Side), u16>,
     entries: Slab<Entry>,
+    /// Where each unanswered Echo Request went, by its sequence number.
+    pub echoes: HashMap<u16, IpAddr>,
 }
 
 impl Peers {
@@ -63,6 +65,7 @@ impl Peers {
         Self {
             port_per_tunnel,
             indexes: HashMap::new(),
+            echoes: HashMap::new(),
             entries: Slab::new(),
         }
     }
@@ -138,6 +141,11 @@ impl Peers {
     pub fn on_side(&mut self, address: IpAddr, side: Side) -> Option<(u16, &mut Entry)> {
         let index = *self.indexes.get(&(address, side))?;
         Some((index, self.get_mut(index)?))
+    }
+
+    /// The index of the peer with this address on one side.
+    pub fn index(&self, address: IpAddr, side: Side) -> Option<u16> {
+        self.indexes.get(&(address, side)).copied()
     }
 
     /// The indexes that this address has, on either side.

@@ -22,6 +22,10 @@ pub struct Settings {
     pub state_dir: PathBuf,
     pub s1u: Addresses,
     pub s5u: Addresses,
+    /// The addresses that peers know in place of `s1u`, behind one-to-one NAT.
+    pub advertised_s1u: Addresses,
+    /// The same for `s5u`.
+    pub advertised_s5u: Addresses,
     /// Where to attach. When empty, they are found from the addresses.
     pub interfaces: Vec<String>,
     pub xdp_mode: XdpMode,
@@ -64,6 +68,8 @@ impl Settings {
             state_dir,
             s1u,
             s5u,
+            advertised_s1u: Addresses::default(),
+            advertised_s5u: Addresses::default(),
             interfaces: Vec::new(),
             xdp_mode: XdpMode::Auto,
             max_bearers: 250_000,
@@ -99,6 +105,15 @@ impl Settings {
             Side::Access => self.s1u,
             Side::Core => self.s5u,
         }
+    }
+
+    /// The address by which peers on this side know our local address `own`.
+    pub(super) fn advertised(&self, side: Side, own: IpAddr) -> IpAddr {
+        let advertised = match side {
+            Side::Access => self.advertised_s1u,
+            Side::Core => self.advertised_s5u,
+        };
+        advertised.towards(own).unwrap_or(own)
     }
 
     /// Each user-plane address once.

@@ -44,10 +44,18 @@ fn describe(out: &mut dyn Write, now: &Status) -> io::Result<()> {
     let process = format!("sgw {}, pid {}, up {uptime}", now.version, now.pid);
     field(out, "process", process)?;
     field(out, "restart counter", now.restart_counter)?;
-    field(out, "S11", joined(&now.s11))?;
-    field(out, "S5/S8-C", joined(&now.s5c))?;
-    field(out, "S1-U", joined(&now.s1u))?;
-    field(out, "S5/S8-U", joined(&now.s5u))?;
+    for (name, local, advertised) in [
+        ("S11", &now.s11, &now.advertise_s11),
+        ("S5/S8-C", &now.s5c, &now.advertise_s5c),
+        ("S1-U", &now.s1u, &now.advertise_s1u),
+        ("S5/S8-U", &now.s5u, &now.advertise_s5u),
+    ] {
+        let mut addresses = joined(local);
+        if !advertised.is_empty() {
+            addresses += &format!(", advertised as {}", joined(advertised));
+        }
+        field(out, name, addresses)?;
+    }
     for interface in &now.datapath.interfaces {
         let how = format!("{}: XDP in {} mode", interface.name, interface.mode);
         field(out, "interface", how)?;

@@ -26,7 +26,7 @@ in_both_modes!(
 );
 
 /// The core is on the gateway's own host.
-fn local_core(site: &Site) -> Result<Core> {
+pub fn local_core(site: &Site) -> Result<Core> {
     let node = |last| (&site.gateway.netns, [127, 0, 0, last].into());
     Core::new("127.0.0.1", node(2), node(3))
 }

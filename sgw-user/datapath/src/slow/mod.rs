@@ -25,7 +25,6 @@ use liveness::{DeathNotice, Load};
 pub use mailbox::{Command, Mailbox};
 use outbox::Outbox;
 use sgw_common::{DropReason, Tag};
-use sgw_tunnel::Endpoint;
 use sgw_wire::{Teid, gtpu};
 pub use sockets::Sockets;
 
@@ -34,6 +33,7 @@ use crate::{
     maps::monotonic_now,
     mmsg::{Ancillary, BATCH, Inbox},
     observe,
+    paths::ErrorIndication,
 };
 
 /// XDP punts packets to keep their order only while this thread shows that it runs.
@@ -44,7 +44,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(1);
 pub struct SlowPath {
     shared: Arc<Shared>,
     outbox: Outbox,
-    error_indications: SyncSender<Endpoint>,
+    error_indications: SyncSender<ErrorIndication>,
     /// When the token bucket of Error Indications is full again.
     bucket_full_at: Instant,
     /// The tunnel of each punted packet in this batch.
@@ -54,7 +54,7 @@ pub struct SlowPath {
 }
 
 impl SlowPath {
-    pub fn new(shared: Arc<Shared>, error_indications: SyncSender<Endpoint>) -> Self {
+    pub fn new(shared: Arc<Shared>, error_indications: SyncSender<ErrorIndication>) -> Self {
         Self {
             shared,
             outbox: Outbox::default(),

@@ -6,7 +6,7 @@ use std::{
 };
 
 use sgw_common::{Action, DropReason, Route};
-use sgw_tunnel::{Endpoint, Side};
+use sgw_tunnel::Side;
 use sgw_wire::{
     Teid, gtpu,
     gtpu::{Packet, extension, kind},
@@ -58,16 +58,19 @@ impl SlowPath {
             }
             kind::ECHO_RESPONSE => {
                 nat::echo_answered(shared, from, packet.sequence());
-                paths::echo_answered(shared, from.ip());
+                paths::echo_answered(shared, from.ip(), packet.sequence());
             }
             kind::ERROR_INDICATION => {
                 add(&shared.maps.slow_row().error_indications_received, 1);
-                // Only a peer itself can say that it has lost a tunnel.
-                let errored = packet
-                    .errored_tunnel()
-                    .filter(|(_, address)| *address == from.ip());
-                let (teid, address) = errored.ok_or(DropReason::StrayErrorIndication)?;
-                let queued = self.error_indications.try_send(Endpoint { address, teid });
+                let (teid, named) = packet
+                    .errored_teid()
+                    .ok_or(DropReason::StrayErrorIndication)?;
+                let queued = self.error_indications.try_send(paths::ErrorIndication {
+                    teid,
+                    named,
+                    source: from.ip(),
+                    own,
+                });
                 queued.or(Err(DropReason::SlowPathFull))?;
             }
             // The gateway adds no extension header, so it has none to leave out.
@@ -93,7 +96,8 @@ impl SlowPath {
             return Err(DropReason::Loop);
         }
         let Some((_, route)) = self.shared.maps.tunnel(teid) else {
-            let indication = || gtpu::error_indication(teid, own, from.port());
+            let named = self.known_as(own, from.ip());
+            let indication = || gtpu::error_indication(teid, named, from.port());
             if !is_marker && teid != Teid(0) && self.send_rate_limited(own, from.ip(), indication) {
                 add(&self.shared.maps.slow_row().error_indications_sent, 1);
             }
@@ -129,6 +133,22 @@ impl SlowPath {
             return Err(DropReason::UnsupportedExtension);
         }
         self.follow(teid, packet, datagram.tos)
+    }
+
+    /// The address by which `peer` knows our local address `own`.
+    fn known_as(&self, own: IpAddr, peer: IpAddr) -> IpAddr {
+        let settings = &self.shared.settings;
+        let [access, core] = [Side::Access, Side::Core].map(|side| settings.advertised(side, own));
+        // One local address may serve both sides, and be translated differently on each.
+        let is_of_core = || {
+            !settings.admits(Side::Access, peer, own)
+                || crate::lock(&self.shared.peers)
+                    .index(peer, Side::Core)
+                    .is_some()
+        };
+        let is_core = !settings.is_own(Side::Access, own)
+            || settings.is_own(Side::Core, own) && access != core && is_of_core();
+        if is_core { core } else { access }
     }
 
     /// Sends a message to the peer's GTP-U port (4.4.2), within the rate limit.

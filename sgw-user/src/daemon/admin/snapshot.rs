@@ -26,6 +26,15 @@ pub(crate) struct Status {
     pub s5c: Vec<IpAddr>,
     pub s1u: Vec<IpAddr>,
     pub s5u: Vec<IpAddr>,
+    /// The addresses that peers are given in place of those above. Empty without NAT.
+    #[serde(default)]
+    pub advertise_s11: Vec<IpAddr>,
+    #[serde(default)]
+    pub advertise_s5c: Vec<IpAddr>,
+    #[serde(default)]
+    pub advertise_s1u: Vec<IpAddr>,
+    #[serde(default)]
+    pub advertise_s5u: Vec<IpAddr>,
     pub ues: u64,
     pub sessions: u64,
     pub bearers: u64,
@@ -71,6 +80,10 @@ impl Status {
             s5c: config.s5c.iter().collect(),
             s1u: config.s1u.iter().collect(),
             s5u: config.s5u.iter().collect(),
+            advertise_s11: config.advertise.s11.iter().collect(),
+            advertise_s5c: config.advertise.s5c.iter().collect(),
+            advertise_s1u: config.advertise.s1u.iter().collect(),
+            advertise_s5u: config.advertise.s5u.iter().collect(),
             ues: counters.ues,
             sessions: counters.sessions,
             bearers: counters.bearers,
@@ -111,6 +124,8 @@ pub(crate) struct ControlStats {
     pub retransmissions: u64,
     pub repeated_requests: u64,
     pub timeouts: u64,
+    #[serde(default)]
+    pub throttled_requests: u64,
     pub peer_restarts: u64,
     pub path_failures: u64,
     pub error_indications: u64,
@@ -148,6 +163,7 @@ impl Stats {
             retransmissions: now.retransmissions,
             repeated_requests: now.repeated_requests,
             timeouts: now.timeouts,
+            throttled_requests: now.throttled_requests,
             peer_restarts: now.peer_restarts,
             path_failures: now.path_failures,
             error_indications: now.error_indications,

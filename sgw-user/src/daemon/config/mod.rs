@@ -1,5 +1,6 @@
 //! Settings: from flags and the config file to what the controller and the datapath are told.
 
+mod addressing;
 mod decode;
 mod file;
 mod options;
@@ -63,6 +64,9 @@ impl Options {
         set(&mut log.format, self.log_format);
         set(&mut log.rate, self.log_rate.map(|n| n.0));
         let (mut control, mut datapath) = (self.control(), self.datapath(state_dir));
+        self.resolve_addressing(&mut control)?;
+        (datapath.advertised_s1u, datapath.advertised_s5u) =
+            (control.advertise.s1u, control.advertise.s5u);
         self.breakout.apply(&mut control, &mut datapath)?;
         if let Some(section) = &self.pmip {
             control.anchor.pmip = section.resolve()?;
@@ -94,6 +98,7 @@ impl Options {
         set(&mut to.paging_timeout, self.paging_timeout.map(|t| t.0));
         set(&mut to.load_control, self.load_control);
         set(&mut to.overload_control, self.overload_control);
+        set(&mut to.throttle_on_overload, self.throttle_on_overload);
         set(&mut to.log_procedures, self.log_procedures);
         to.allow_s11 = networks(&self.allow_s11);
         to.allow_s5c = networks(&self.allow_s5c);

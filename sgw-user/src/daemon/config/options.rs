@@ -7,7 +7,7 @@ use serde::Deserialize;
 use sgw_datapath::XdpMode;
 
 use super::values::{
-    Listen, Marking, Network, OwnAddress, Ranged, Size, Span, Timeout, one_of_each_family,
+    Listen, Marking, Network, OwnAddress, Pgw, Ranged, Size, Span, Timeout, one_of_each_family,
     one_or_many,
 };
 use crate::daemon::{
@@ -41,6 +41,22 @@ pub(crate) struct Options {
     #[arg(long, value_name = "IP")]
     #[serde(deserialize_with = "one_of_each_family")]
     pub s5u: Vec<OwnAddress>,
+    /// Give peers this address in place of --s11, behind one-to-one NAT; once for each family
+    #[arg(long, value_name = "IP")]
+    #[serde(deserialize_with = "one_of_each_family")]
+    pub advertise_s11: Vec<OwnAddress>,
+    /// Give peers this address in place of --s5c, behind one-to-one NAT; once for each family
+    #[arg(long, value_name = "IP")]
+    #[serde(deserialize_with = "one_of_each_family")]
+    pub advertise_s5c: Vec<OwnAddress>,
+    /// Give peers this address in place of --s1u, behind one-to-one NAT; once for each family
+    #[arg(long, value_name = "IP")]
+    #[serde(deserialize_with = "one_of_each_family")]
+    pub advertise_s1u: Vec<OwnAddress>,
+    /// Give peers this address in place of --s5u, behind one-to-one NAT; once for each family
+    #[arg(long, value_name = "IP")]
+    #[serde(deserialize_with = "one_of_each_family")]
+    pub advertise_s5u: Vec<OwnAddress>,
     /// Attach to this interface; may be repeated [default: found from --s1u and --s5u]
     #[arg(long, value_name = "NAME")]
     #[serde(alias = "interfaces", deserialize_with = "one_or_many")]
@@ -104,6 +120,13 @@ pub(crate) struct Options {
     /// Send Overload Control Information
     #[arg(long, switch = (), help_heading = SIGNALLING)]
     pub overload_control: Option<bool>,
+    /// Throttle requests to a peer that sends Overload Control Information [default: true]
+    #[arg(long, switch = (), help_heading = SIGNALLING)]
+    pub throttle_on_overload: Option<bool>,
+    /// The PGW for an APN, or for all others, if the MME names none; may be repeated
+    #[arg(long, value_name = "[APN=]IP", help_heading = SIGNALLING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub pgw: Vec<Pgw>,
 
     /// End Markers for each path switch [default: 1]
     #[arg(long, value_name = "N", help_heading = USER_PLANE)]

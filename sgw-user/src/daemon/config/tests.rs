@@ -139,3 +139,57 @@ fn a_fault_gets_its_line_and_what_to_write() {
         );
     }
 }
+
+fn resolved(toml: &str) -> Result<Config> {
+    ConfigFile::parse("f", toml.as_bytes())?.options.resolve()
+}
+
+#[test]
+fn an_advertised_address_stands_for_the_local_one_of_its_family() {
+    let local = "s1u = ['10.0.0.1', 'fd00::1']\ns11 = '10.0.0.2'\n";
+    let config = resolved(&format!("{local}advertise-s1u = '192.0.2.1'")).unwrap();
+    let given: Vec<_> = config.control.advertised().s1u.iter().collect();
+    assert_eq!(format!("{given:?}"), "[192.0.2.1, fd00::1]");
+    assert_eq!(config.datapath.advertised_s1u, config.control.advertise.s1u);
+    for (line, advice) in [
+        ("advertise-s11 = '2001:db8::1'", "needs an --s11 address"),
+        (
+            "advertise-s1u = ['192.0.2.1', '192.0.2.2']",
+            "of one family",
+        ),
+        ("advertise-s1u = '0.0.0.0'", "cannot go into an F-TEID"),
+    ] {
+        let error = resolved(&format!("{local}{line}")).unwrap_err().to_string();
+        assert!(error.contains(advice), "{error}");
+    }
+}
+
+#[test]
+fn a_pgw_is_for_one_apn_or_for_all_others() {
+    let local = "s5c = '10.0.0.1'\nallow-s5c = '10.0.0.0/24'\n";
+    let config = resolved(&format!("{local}pgw = ['IMS = 10.0.0.2', '10.0.0.3']")).unwrap();
+    let apns: Vec<_> = config
+        .control
+        .pgws
+        .iter()
+        .map(|it| it.apn.as_deref())
+        .collect();
+    assert_eq!(apns, [Some("ims"), None]);
+    for (value, advice) in [
+        (
+            "['ims=10.0.0.2', 'IMS=10.0.0.3']",
+            "two PGWs for the APN ims",
+        ),
+        ("['10.0.0.2', '*=10.0.0.3']", "two PGWs for all other APNs"),
+        ("'a..b=10.0.0.2'", "is not an APN"),
+        ("'ims'", "is not an IP address"),
+        ("'fd00::2'", "needs an --s5c address"),
+        ("'10.0.0.1'", "the gateway's own address"),
+        ("'10.0.1.2'", "outside --allow-s5c"),
+    ] {
+        let error = resolved(&format!("{local}pgw = {value}"))
+            .unwrap_err()
+            .to_string();
+        assert!(error.contains(advice), "{error}");
+    }
+}

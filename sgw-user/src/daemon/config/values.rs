@@ -7,6 +7,8 @@ use serde::{
     Deserialize, Deserializer,
     de::{self, IntoDeserializer, SeqAccess, Visitor, value::SeqAccessDeserializer},
 };
+use sgw_control::PgwChoice;
+use sgw_wire::gtpv2::Apn;
 
 /// Gives types the `Deserialize` that goes with their `FromStr`.
 macro_rules! deserialize_from_text {
@@ -23,6 +25,7 @@ deserialize_from_text! {
     OwnAddress: "an IP address in quotes",
     Network: "a network in quotes, such as \"10.0.0.0/24\"",
     Listen: "an address and port in quotes, such as \"127.0.0.1:9090\"",
+    Pgw: "\"APN=IP\", or an IP address in quotes",
     Span: "a time in quotes, such as \"2s\"",
     Size: "a size in quotes, such as \"64MiB\"",
     Marking: "\"QCI=DSCP\""
@@ -226,6 +229,32 @@ impl FromStr for Marking {
         marking.ok_or_else(|| {
             format!("{text:?} is not QCI=DSCP, with a DSCP up to 63; write one such as \"1=46\"")
         })
+    }
+}
+
+/// The PGW for one APN, or without an APN for all others.
+#[derive(Debug, Clone)]
+pub(crate) struct Pgw(pub PgwChoice);
+
+impl FromStr for Pgw {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (apn, address) = text.split_once('=').unwrap_or(("*", text));
+        let OwnAddress(address) = address.trim().parse()?;
+        let apn = Some(apn.trim().to_ascii_lowercase()).filter(|apn| apn != "*");
+        let is_label = |label: &str| {
+            let is_allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
+            (1..64).contains(&label.len()) && label.chars().all(is_allowed)
+        };
+        match apn {
+            Some(apn) if apn.len() >= Apn::MAX_OCTETS || !apn.split('.').all(is_label) => {
+                Err(format!(
+                    "{apn:?} is not an APN; write one such as \"ims=192.0.2.1\", or the address alone"
+                ))
+            }
+            apn => Ok(Self(PgwChoice { apn, address })),
+        }
     }
 }
 

@@ -175,6 +175,11 @@ fn signalling(page: &mut Page, now: &ControlStats) {
         "Datagrams that could not be sent.",
     )
     .is(now.send_errors);
+    page.metric(
+        "gtpc_throttled_requests_total",
+        "Requests that were not sent to an overloaded peer.",
+    )
+    .is(now.throttled_requests);
     page.metric("gtpc_peer_restarts_total", "Restarts of peers.")
         .is(now.peer_restarts);
     page.metric(
