@@ -87,5 +87,7 @@ reasons! {
         UnknownTeid, "unknown_teid", "An Error Indication is due";
         PathManagement, "path_management", "Echo, Error Indication or Supported Extension Headers Notification";
         RouterSolicitation, "router_solicitation", "The UE asks for a Router Advertisement";
+        Sibling, "sibling", "The next hop is another macvlan or ipvlan on the same port";
+        VlanOffload, "vlan_offload", "A port with a generic program has begun to strip VLAN tags; restart the gateway";
     }
 }

@@ -3,8 +3,9 @@
 use anyhow::Result;
 use sgw::{
     datapath::XdpMode,
-    lab::{Tap, Veth, wait_until},
+    lab::{Link, Netns, Tap, Veth, wait_until},
     tunnel::Side,
+    wire::gtpu,
 };
 use sgw_tests::rig::{Commands, Path, Peer, Relay, Stream};
 
@@ -20,7 +21,9 @@ in_both_modes!(
     follows_its_own_mac_address,
     follows_the_mtu,
     finds_the_ports_of_a_bridge,
+    a_bridge_port_that_does_not_forward_relays_nothing,
     works_on_a_macvlan,
+    reaches_a_peer_on_a_sibling_macvlan,
     serves_addresses_on_loopback_through_named_interfaces,
 );
 
@@ -241,6 +244,74 @@ fn finds_the_ports_of_a_bridge(mode: XdpMode) -> Result<()> {
         assert_fast_both_ways(&gateway, &enb, &pgw)?;
     }
     Ok(())
+}
+
+fn a_bridge_port_that_does_not_forward_relays_nothing(mode: XdpMode) -> Result<()> {
+    let host = site::host()?;
+    host.ip("link add br0 address 02:00:00:00:0b:01 type bridge")?;
+    let [mut active, blocked] = ["active", "blocked"]
+        .map(|name| Segment::bare(&host, name, Side::Access, 1, Veth::default()))
+        .map(Result::unwrap);
+    active.near.set("master br0")?;
+    blocked.near.set("master br0")?;
+    active.stack("br0")?;
+    let set_state = |state| host.ip(&format!("link set blocked type bridge_slave state {state}"));
+    let (listening, forwarding) = (1, 3);
+    set_state(listening)?;
+    let core = Segment::new(&host, "core", Side::Core, 2, Veth::default())?;
+    let gateway = site::start(&host, mode, &format!("{SIGNALLING} {USER_PLANE}"))?;
+    let (enb, pgw) = (active.v4(2)?, core.v4(2)?);
+    let (relay, copy) = (
+        Relay::warm(&gateway, &enb, &pgw)?,
+        enb.also_on(&blocked.far)?,
+    );
+    copy.send(&relay.packet(1, 100))?;
+    relay.carry_sizes(Path::Xdp, &[200, 300])?;
+    assert_eq!(pgw.unread()?, []);
+    set_state(forwarding)?;
+    Relay {
+        from: &copy,
+        ..relay
+    }
+    .wait_for_recovery()
+}
+
+fn reaches_a_peer_on_a_sibling_macvlan(mode: XdpMode) -> Result<()> {
+    let (host, container) = (site::host()?, Netns::new()?);
+    let mut access = Segment::bare(&host, "access", Side::Access, 1, Veth::default())?;
+    host.ip(&format!(
+        "link add upper link access type macvlan mode bridge
+         link add sibling link access type macvlan mode bridge
+         link set sibling netns {}",
+        container.path()
+    ))?;
+    access.stack("upper")?;
+    let sibling = Link::open(&container, "sibling")?;
+    sibling.set_up(true)?;
+    sibling.wait_until_running()?;
+    let core = Segment::new(&host, "core", Side::Core, 2, Veth::default())?;
+    // From port 2152 the kernel would leave the checksums unfinished, and the peer reads frames.
+    let args = format!("{SIGNALLING} {USER_PLANE} --fixed-source-port=false");
+    let gateway = site::start(&host, mode, &args)?;
+    let own = ("10.1.0.1", access.near.mac()?);
+    let (enb, pgw) = (
+        Peer::new(&sibling, "10.1.0.9/24", Side::Access, own)?,
+        core.v4(2)?,
+    );
+    let down = Relay::cold(&gateway, &pgw, &enb)?;
+    down.carry_sizes(Path::Slow, &[64, 1400])?;
+    let up = Relay::cold(&gateway, &enb, &pgw)?;
+    up.deliver(&up.packet(1, 1400))?;
+    assert_eq!(
+        gateway.peer(enb.address)?.slow_reason.as_deref(),
+        Some("sibling")
+    );
+    assert!(gateway.attachment()?.slow_path.concat().contains("macvlan"));
+    // A peer on the wire stays in XDP.
+    assert_fast_both_ways(&gateway, &access.v4(2)?, &pgw)?;
+    down.switch(&enb)?;
+    down.expect(&pgw.datagram(gtpu::end_marker(down.local)))
+        .map(drop)
 }
 
 fn works_on_a_macvlan(mode: XdpMode) -> Result<()> {

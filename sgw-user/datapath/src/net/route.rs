@@ -118,7 +118,7 @@ impl Resolver {
                     Some(lower).filter(|_| tags.len() <= 2)
                 }
                 (Kind::Alias, Some(lower)) if self.may_be_sibling(link, lower, destination) => {
-                    return Err(SlowReason::Device);
+                    return Err(SlowReason::Sibling);
                 }
                 (Kind::Alias, Some(lower)) => Some(lower),
                 (Kind::Port | Kind::Veth | Kind::Vlan(_) | Kind::Alias, _) => break,
