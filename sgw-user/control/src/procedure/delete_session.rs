@@ -57,6 +57,9 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
         if ends_isr && ue.has_isr() {
             delete_bearer::end_isr(sgw, ue, role.other());
         }
+        if second {
+            prolong_wait(sgw, ue);
+        }
         delete_at_pgw(sgw, request, ue, named);
         return Ok(());
     } else {
@@ -88,6 +91,16 @@ fn await_other_node(
         .all(|pdn| pdn.released.is_some_and(|released| released.by == by))
     {
         ue.previous = ue.node_mut(by).take().map(|node| node.endpoint);
+    }
+}
+
+/// The second node has begun its side of the detach. It may delete the UE's next connection only
+/// once this request is answered, which takes as long as the PGW does.
+fn prolong_wait(sgw: &Controller, ue: &mut Ue) {
+    let longest_answer = sgw.config.t3 * (u32::from(sgw.config.n3) + 1);
+    let released = ue.pdns.iter_mut().filter_map(|pdn| pdn.released.as_mut());
+    for until in released.filter_map(|released| released.until.as_mut()) {
+        *until = sgw.clock.now + longest_answer + sgw.config.t3;
     }
 }
 

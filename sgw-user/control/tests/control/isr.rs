@@ -136,6 +136,51 @@ fn the_node_that_began_the_detach_may_be_first_and_the_other_may_never_come() {
 }
 
 #[test]
+fn a_slow_pgw_does_not_cut_short_a_detach_of_two_connections() {
+    for asks_again in [true, false] {
+        let mut rig = Rig::new();
+        let first = rig.attach(1);
+        rig.connect(first.another(6, PGW));
+        rig.release(first);
+        let isr = ModifyBearer {
+            sender: Some(first.sender(SGSN)),
+            flags: Indication::of(&[Flag::ISRAI]),
+            ..modify(&[])
+        };
+        let request = rig.modify(SGSN, first, isr);
+        assert_eq!(rig.answer_to(&request).cause(), ACCEPTED);
+        let delete = |rig: &mut Rig, node, kind: NodeType, ebi, flags: &[Flag]| {
+            rig.send(node, Type::DELETE_SESSION_REQUEST, first.s11, |out| {
+                messages::delete_session(out.put(0, kind), Ebi(ebi), Indication::of(flags));
+            })
+        };
+        for ebi in [5, 6] {
+            let request = delete(&mut rig, MME, NodeType::MME, ebi, &[Flag::OI]);
+            assert_eq!(rig.answer_to(&request).cause(), ACCEPTED);
+        }
+
+        // The first request to the PGW is lost.
+        let request = delete(&mut rig, SGSN, NodeType::SGSN, 5, &[]);
+        rig.expect(PGW, Type::DELETE_SESSION_REQUEST);
+        rig.wait(T3);
+        rig.accept(PGW, Type::DELETE_SESSION_REQUEST);
+        assert_eq!(rig.answer_to(&request).cause(), ACCEPTED);
+        rig.assert_silent();
+
+        if asks_again {
+            let request = delete(&mut rig, SGSN, NodeType::SGSN, 6, &[]);
+            rig.accept(PGW, Type::DELETE_SESSION_REQUEST);
+            assert_eq!(rig.answer_to(&request).cause(), ACCEPTED);
+        } else {
+            rig.wait(GIVING_UP);
+            rig.accept(PGW, Type::DELETE_SESSION_REQUEST);
+            rig.accept(SGSN, Type::DELETE_BEARER_REQUEST);
+        }
+        rig.assert_empty();
+    }
+}
+
+#[test]
 fn a_deletion_by_the_pgw_goes_to_both() {
     let (mut rig, pdn) = idle_with_isr();
     let request = rig.send(PGW, Type::DELETE_BEARER_REQUEST, pdn.s5, |out| {
