@@ -192,10 +192,8 @@ mod tests {
             0,
         );
         let Output { sent, events } = slow.flush();
-        assert_eq!(
-            (sent.len(), events),
-            (0, vec![Event::Buffered(teid.into())])
-        );
+        assert!(sent.is_empty());
+        assert!(matches!(events[..], [Event::Buffered(first)] if first.tunnel == teid));
         assert!(slow.is_held(teid));
 
         let to = Endpoint {

@@ -5,8 +5,9 @@
 /// Nothing here is random: each peer counts its own messages.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Misbehaviour {
-    /// A peer names one address in its F-TEID, and sends from another. The MME also names the PGW
-    /// by that other address, as DNS might.
+    /// A peer names one address in its F-TEID, and sends from another: its requests always, and its
+    /// responses once the gateway has used that address. The MME also names the PGW by that
+    /// address, as DNS might.
     pub two_addresses: bool,
     /// A peer takes 300 ms over every second answer, and 100 ms over the others. So a PGW's answer
     /// can overtake its previous one.

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use sgw_wire::gtpv2::{Message, MessageType, Sequence};
+use sgw_wire::gtpv2::{Header, Message, MessageType, Sequence};
 
 use super::Misbehaviour;
 use crate::{Netns, faults::lock};
@@ -23,13 +23,15 @@ const OLDEST_COPY: Duration = Duration::from_secs(2);
 
 pub(super) struct Transport {
     pub misbehaviour: Misbehaviour,
-    /// The first has the address of the peer's F-TEIDs. The last one sends.
+    /// The first has the address of the peer's F-TEIDs. The last has its second address, if any.
     sockets: Vec<UdpSocket>,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
+    /// The gateways that have sent to the second address, and so know whose it is.
+    know_second_address: HashSet<IpAddr>,
     answers: usize,
     /// The answers that are not due yet.
     delayed: Vec<Datagram>,
@@ -61,13 +63,23 @@ impl Transport {
 
     /// Sends at once.
     pub fn send(&self, to: SocketAddr, bytes: &[u8]) -> Result<()> {
-        let socket = &self.sockets[self.sockets.len() - 1];
-        socket.send_to(bytes, to)?;
+        self.socket_for(to, bytes).send_to(bytes, to)?;
         let copy = lock(&self.state).copy.take_if(|copy| copy.bytes != bytes);
         if let Some(copy) = copy.filter(|copy| copy.time.elapsed() < OLDEST_COPY) {
-            socket.send_to(&copy.bytes, copy.to)?;
+            self.socket_for(copy.to, &copy.bytes)
+                .send_to(&copy.bytes, copy.to)?;
         }
         Ok(())
+    }
+
+    /// Everything leaves from the second address, except responses to a gateway that has never seen
+    /// that address: it could not tell them from forgeries.
+    fn socket_for(&self, to: SocketAddr, bytes: &[u8]) -> &UdpSocket {
+        let is_response = Header::parse(bytes).is_ok_and(|(header, _)| header.kind.is_response());
+        match is_response && !lock(&self.state).know_second_address.contains(&to.ip()) {
+            true => &self.sockets[0],
+            false => &self.sockets[self.sockets.len() - 1],
+        }
     }
 
     /// Sends a request that the peer will repeat until it is answered.
@@ -119,6 +131,9 @@ impl Transport {
         ppoll(&mut polled, Some(limit.into()), None).ok()?;
         let ready = polled.iter().position(|fd| fd.any() == Some(true))?;
         let (length, from) = self.sockets[ready].recv_from(buffer).ok()?;
+        if ready > 0 {
+            lock(&self.state).know_second_address.insert(from.ip());
+        }
         (!self.loses(from.ip(), &buffer[..length])).then_some((length, from))
     }
 
