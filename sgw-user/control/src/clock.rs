@@ -1,4 +1,4 @@
-//! Time as the controller keeps it, and what it waits for.
+//! The controller's time and its timers. The caller supplies the time with each input.
 
 use std::{
     collections::BTreeSet,

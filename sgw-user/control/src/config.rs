@@ -1,4 +1,4 @@
-//! What the controller is told at start.
+//! The controller's settings, and the circumstances of a start.
 
 use std::{
     net::IpAddr,
@@ -11,6 +11,7 @@ use sgw_wire::gtpv2::Apn;
 
 use crate::embedded;
 
+/// The controller's settings.
 #[derive(Debug, Clone)]
 pub struct Config {
     /// Serves S11 and S4.
@@ -28,8 +29,8 @@ pub struct Config {
     pub t3: Duration,
     /// How often a request is sent again.
     pub n3: u8,
-    /// How long the answer to a path switch waits for what the PGW says to a mere report, such as
-    /// a new location. The switch itself never waits.
+    /// How long a Modify Bearer Response waits for the PGW's response to a report, such as a new
+    /// location. The path switch itself never waits.
     pub report_wait: Duration,
     /// Do not wait at all for a PGW that has let `report_wait` pass, until it answers again.
     pub skip_lagging_pgws: bool,
@@ -57,7 +58,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// The defaults.
+    /// The default settings for a gateway with these addresses.
     pub fn new(s11: Addresses, s5c: Addresses, s1u: Addresses, s5u: Addresses) -> Self {
         Self {
             s11,
@@ -145,6 +146,7 @@ impl PgwChoice {
     }
 }
 
+/// Bounds on what peers can make the controller hold.
 #[derive(Debug, Clone, Copy)]
 pub struct Limits {
     pub bearers: u32,
@@ -152,7 +154,7 @@ pub struct Limits {
     pub sessions: Option<u32>,
     /// Requests of ours that await an answer. Ordinary attaches may use three quarters of them.
     pub pending_transactions: usize,
-    /// Answers that are kept for repeated requests. The oldest go first.
+    /// The size of the response cache, which answers retransmitted requests. The oldest go first.
     pub cached_responses: usize,
     /// How long an answer is kept.
     pub cached_response_time: Duration,

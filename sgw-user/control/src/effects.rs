@@ -1,4 +1,4 @@
-//! What the controller wants done.
+//! The controller's output: records to store, changes to the datapath, and datagrams to send.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -37,6 +37,7 @@ impl Effects {
             && !self.traced_tunnels_changed
     }
 
+    /// Empties it, and keeps its buffers for the next batch.
     pub fn clear(&mut self) {
         self.records.clear();
         self.changes.clear();
@@ -91,10 +92,12 @@ pub struct Datagram<'a> {
     pub bytes: &'a [u8],
 }
 
+/// The datagrams to send, in order.
 #[derive(Debug, Default)]
 pub struct Datagrams(Arena<(IpAddr, SocketAddr)>);
 
 impl Datagrams {
+    /// Each datagram, in the order of sending.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Datagram<'_>> + Clone {
         self.0
             .iter()
@@ -140,6 +143,7 @@ impl Records {
     }
 }
 
+/// A copy of a datagram, for `sgw trace`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct TracedDatagram {
     /// Which of the traced subscribers it belongs to.

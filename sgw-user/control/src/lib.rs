@@ -1,8 +1,9 @@
 //! The controller: sessions, transactions and procedures, with no socket, clock or map.
 //!
 //! Give a [`Controller`] any number of inputs, then take their [`Effects`]. A datagram goes through
-//! `receive` to a file in `procedure`, which edits a UE (`session`) and answers or asks (`send`).
-//! Clause numbers are those of TS 29.274 unless another is named.
+//! `transaction::receive` to a file in `procedure`, which edits a UE (`session`) and sends a
+//! response or a request (`transaction::send`). Clause numbers are those of TS 29.274 unless
+//! another specification is named.
 
 #![forbid(unsafe_code)]
 
@@ -61,6 +62,7 @@ pub type AnchorKind = EmbeddedKind;
 /// How many timers one [`Controller::tick`] serves.
 const TIMER_SLICE: usize = 256;
 
+/// Why a controller cannot be rebuilt from its records.
 #[derive(Debug, thiserror::Error)]
 pub enum RestoreError {
     /// The state cannot be trusted.
@@ -71,6 +73,7 @@ pub enum RestoreError {
     DoesNotFit(String),
 }
 
+/// The SGW's control plane, as a state machine that its caller drives.
 pub struct Controller {
     config: Config,
     restart_counter: u8,
@@ -96,6 +99,7 @@ pub struct Controller {
 }
 
 impl Controller {
+    /// A controller with no sessions. [`Self::restore_from`] starts from stored records instead.
     pub fn new(config: Config, start: Start) -> Self {
         let mut rng = StdRng::from_seed(start.seed);
         let mut sgw = Self {
@@ -133,6 +137,7 @@ impl Controller {
         self.sessions.prefetch(&teids);
     }
 
+    /// Handles a GTP-C datagram.
     pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) {
         self.clock.advance(now);
         let Datagram { local, peer, bytes } = datagram;
@@ -141,6 +146,7 @@ impl Controller {
         });
     }
 
+    /// Handles an event of the datapath.
     pub fn event(&mut self, now: Instant, event: Event) {
         self.clock.advance(now);
         self.step(None, |sgw| match event {
@@ -175,7 +181,7 @@ impl Controller {
         own.into_iter().chain(self.embedded.deadline()).min()
     }
 
-    /// Does a bounded slice of what is due.
+    /// Handles a bounded number of the timers and clean-ups that are due.
     pub fn tick(&mut self, now: Instant) {
         self.clock.advance(now);
         for _ in 0..TIMER_SLICE {
@@ -241,19 +247,21 @@ impl Controller {
         self.prefetch(datagrams);
     }
 
-    /// Begins a batch: how long its datagrams have waited to be read.
+    /// Begins a batch, and says how long its datagrams have waited to be read, for overload
+    /// control.
     pub fn set_backlog(&mut self, backlog: Duration) {
         self.load
             .note_batch(backlog > self.config.limits.backlog, self.clock.now);
     }
 
-    /// While draining, new UEs are refused, but for emergencies. This is stored.
+    /// Starts or stops draining: new UEs are refused, except for emergency sessions. This is
+    /// stored.
     pub fn set_draining(&mut self, draining: bool) {
         self.node.draining = draining;
         self.node.store(&mut self.effects.records);
     }
 
-    /// The whole set to trace from now on.
+    /// Replaces the set of subscribers whose signalling is traced.
     pub fn set_traced(&mut self, subscribers: &[Subscriber]) {
         self.subject.traced = subscribers.to_vec();
     }

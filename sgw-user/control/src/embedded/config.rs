@@ -8,6 +8,7 @@ use std::{
 use ipnet::{Ipv4Net, Ipv6Net};
 use sgw_wire::diameter::gxx::Rule;
 
+/// The local APNs, and the PMIP settings.
 #[derive(Debug, Clone, Default)]
 pub struct Config {
     pub local: Vec<LocalApn>,
@@ -25,6 +26,7 @@ pub struct LocalApn {
     pub mtu: u16,
 }
 
+/// The settings of the MAG.
 #[derive(Debug, Clone)]
 pub struct Pmip {
     pub enabled: bool,
@@ -59,6 +61,7 @@ impl Default for Pmip {
     }
 }
 
+/// The settings of the Gxx connection to a PCRF.
 #[derive(Debug, Clone)]
 pub struct Pcrf {
     pub address: SocketAddr,
@@ -73,6 +76,7 @@ pub struct Pcrf {
     pub fall_back: bool,
 }
 
+/// A static QoS rule from the config file.
 #[derive(Debug, Clone)]
 pub struct ConfiguredRule {
     /// `None` for every APN.

@@ -12,6 +12,7 @@ use sgw_wire::{Teid, gtpv2::Header};
 
 use crate::{Controller, Discard, Effects, LogLine, Records, embedded, transaction::Path};
 
+/// What serves a connection in place of a GTP PGW: the embedded PGW, or the MAG.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum EmbeddedKind {
     Local,
@@ -65,6 +66,7 @@ impl Link<'_> {
         self.effects.changes.push(change);
     }
 
+    /// Passes something to the PMIP or Diameter sockets.
     pub fn output(&mut self, output: embedded::Output) {
         self.effects.anchor.push(output);
     }
@@ -78,6 +80,7 @@ impl Link<'_> {
         self.discarded[reason as usize] += 1;
     }
 
+    /// Writes a log line.
     pub fn log(&mut self, line: LogLine) {
         self.effects.log.push(line);
     }

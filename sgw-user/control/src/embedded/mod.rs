@@ -49,6 +49,7 @@ pub enum Output {
     ClosePcrf,
 }
 
+/// The embedded PGW and the MAG, with their sessions.
 pub struct Embedded {
     clock: Clock,
     pub(crate) local: Breakout,
@@ -58,6 +59,7 @@ pub struct Embedded {
 }
 
 impl Embedded {
+    /// Handles an event of the PMIP or Diameter sockets.
     pub fn input(&mut self, now: Instant, input: &Input, link: &mut Link<'_>) {
         let now = self.time(now);
         self.mag.input(now, input, link);

@@ -30,7 +30,7 @@ const MAX_APNS: usize = 10;
 const LONGEST_VALIDITY: Duration = Duration::from_secs(7 * 24 * 3600);
 /// How long after its arrival a report keeps older ones out, even if it ends the overload.
 const REORDERING: Duration = Duration::from_secs(30);
-/// One request, in the percent in which [`Scope::owed`] counts.
+/// One request, in the percent in which [`Scope::accumulated`] counts.
 const ONE_REQUEST: u32 = 100;
 /// How many requests the reduction may fall behind before those of high priority are throttled.
 const HIGH_PRIORITY_LAG: u32 = 4;
@@ -52,7 +52,7 @@ struct Scope {
     /// Empty if the whole node is overloaded.
     apns: Vec<Box<[u8]>>,
     /// The reduction that is due and has yet to be made, in percent of a request.
-    owed: u32,
+    accumulated: u32,
 }
 
 /// The order in which requests are throttled (12.3.9.3).
@@ -110,7 +110,7 @@ impl Scope {
             percent,
             until: now + validity,
             apns: apns.map(|apn| apn.value.into()).collect(),
-            owed: 0,
+            accumulated: 0,
         };
         Some((u32::from_be_bytes(sequence), scope))
     }
@@ -122,13 +122,13 @@ impl Scope {
 
     /// The "Loss" algorithm (12.3.9.2). It counts, so that even a few requests are cut by the share.
     fn throttles(&mut self, priority: Priority) -> bool {
-        self.owed += u32::from(self.percent);
+        self.accumulated += u32::from(self.percent);
         let lag = match priority {
             Priority::High if self.percent < 100 => HIGH_PRIORITY_LAG,
             _ => 1,
         };
-        let throttles = self.owed >= lag * ONE_REQUEST;
-        self.owed -= u32::from(throttles) * ONE_REQUEST;
+        let throttles = self.accumulated >= lag * ONE_REQUEST;
+        self.accumulated -= u32::from(throttles) * ONE_REQUEST;
         throttles
     }
 }

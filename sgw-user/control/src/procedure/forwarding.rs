@@ -156,7 +156,8 @@ pub fn create(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outco
     Ok(())
 }
 
-/// A gateway that holds no session takes the MME's word for the bearers.
+/// Whether the UE has this bearer. A gateway that only forwards has no session, and accepts any
+/// EBI.
 fn is_known(ue: &Ue, ebi: Ebi) -> bool {
     ue.pdns.is_empty() || ue.bearer(ebi).is_some()
 }

@@ -15,8 +15,8 @@ use crate::{
     transaction::{OutgoingList, Reply, Request, sender::identify},
 };
 
-/// Older nodes send a Change Notification with TEID 0 (5.5.2). With no TEID to prove it, only the
-/// UE's own node may.
+/// Older nodes send a Change Notification with TEID 0 (5.5.2). Since no TEID vouches for the
+/// sender, it is accepted only from the UE's own MME or SGSN.
 pub fn by_imsi(sgw: &mut Controller, request: &Request<'_>) -> Outcome {
     let known = sgw.find_named(session_request::name(request)?.ok_or(not_found())?);
     let source = request.origin.path.address();

@@ -35,7 +35,8 @@ impl Default for Statistics {
     }
 }
 
-/// The codes that have a count and a name, which keeps the labels of metrics bounded.
+/// The message types or causes that have been counted and have a name. Leaving out unknown ones
+/// bounds the labels of the metrics.
 fn named<T: Copy>(
     counts: &[u64; 256],
     code: fn(u8) -> T,
@@ -47,6 +48,7 @@ fn named<T: Copy>(
 }
 
 impl Controller {
+    /// The current gauges and counts.
     pub fn counters(&self) -> Counters {
         let statistics = &self.statistics;
         Counters {
@@ -77,6 +79,7 @@ impl Controller {
         )
     }
 
+    /// Every known MME, SGSN and PGW.
     pub fn peers(&self) -> Vec<PeerReport> {
         let mut reports = Vec::new();
         for (address, peer) in self.peers.iter() {
@@ -130,6 +133,7 @@ impl Controller {
         }
     }
 
+    /// The PDN connections of one subscriber.
     pub fn sessions_of(&self, subscriber: Subscriber) -> Vec<SessionReport> {
         self.contexts_of(subscriber)
             .into_iter()
@@ -143,6 +147,7 @@ impl Controller {
         (ues.flat_map(|(_, ue)| session_reports(ue)).collect(), next)
     }
 
+    /// What a local user-plane TEID is used for.
     pub fn tunnel_owner(&self, teid: Teid) -> Option<TunnelOwner> {
         if self.static_tunnels.contains_key(&teid) {
             return Some(TunnelOwner {

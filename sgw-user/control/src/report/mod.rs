@@ -46,6 +46,7 @@ pub struct SessionReport {
     pub forwarding: Vec<ForwardingReport>,
 }
 
+/// Where a PDN connection stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum SessionState {
@@ -62,6 +63,7 @@ pub enum SessionState {
     Deleting,
 }
 
+/// One bearer of a PDN connection.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BearerReport {
     pub ebi: Ebi,
@@ -95,6 +97,7 @@ pub struct TunnelOwner {
     pub ebi: Option<Ebi>,
 }
 
+/// What kind of traffic a tunnel carries.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum TunnelRole {
@@ -113,6 +116,7 @@ pub struct StaticTunnel {
     pub side: Side,
 }
 
+/// The kind of a GTP-C peer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
@@ -161,7 +165,7 @@ pub struct Counters {
     /// Downlink tunnels moved from one path to another.
     pub path_switches: u64,
     pub retransmissions: u64,
-    /// Requests that came again, and were not done again.
+    /// Retransmitted requests of peers, which were not carried out again.
     pub repeated_requests: u64,
     /// Requests of ours that were never answered.
     pub timeouts: u64,
@@ -179,7 +183,7 @@ pub struct Counters {
     pub discarded: Vec<(Discard, u64)>,
 }
 
-/// Why a datagram was dropped in silence.
+/// Why a datagram was dropped without a response.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Discard {
     Malformed,
@@ -190,6 +194,7 @@ pub enum Discard {
 }
 
 impl Discard {
+    /// Every reason, in the order of their counters.
     pub const ALL: [Self; 5] = [
         Self::Malformed,
         Self::UnknownMessage,
@@ -198,6 +203,7 @@ impl Discard {
         Self::PeerNotAllowed,
     ];
 
+    /// The reason's name in JSON and metrics.
     pub fn name(self) -> &'static str {
         match self {
             Self::Malformed => "malformed",
@@ -209,7 +215,7 @@ impl Discard {
     }
 }
 
-/// A procedure that has ended, or news of a peer.
+/// A procedure that has ended, or an event of a peer such as its restart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct LogLine {
     /// Such as "Create Session" or "peer restarted".

@@ -1,4 +1,4 @@
-//! Whom the current input concerns, for log lines and traces.
+//! The subscriber that the current input concerns, for log lines and traces.
 
 use std::net::IpAddr;
 
@@ -47,7 +47,8 @@ impl Subject {
         }
     }
 
-    /// Ends an input, which was `received` and has sent the datagrams from `first_sent` on.
+    /// Ends the handling of one input, and copies its datagrams to the traces: the `received` one,
+    /// and those sent from index `first_sent` on.
     pub fn end(
         &mut self,
         received: Option<Datagram<'_>>,

@@ -7,6 +7,7 @@ use sgw_wire::Teid;
 
 use crate::{Controller, StaticTunnel, ie::fteid::is_reachable, stored::Kind};
 
+/// Why a static tunnel cannot be added, switched or deleted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum TunnelError {
     #[error("TEID {0} is in use, or shares its slot with one that is; choose another")]
@@ -37,7 +38,7 @@ impl StaticTunnel {
 }
 
 impl Controller {
-    /// Without a `teid`, one is chosen.
+    /// Adds a static tunnel and returns its TEID. Without a `teid`, one is chosen.
     pub fn add_tunnel(
         &mut self,
         teid: Option<Teid>,
@@ -58,6 +59,7 @@ impl Controller {
         Ok(teid)
     }
 
+    /// Points a static tunnel at another endpoint. The old one gets End Markers.
     pub fn switch_tunnel(&mut self, teid: Teid, to: Endpoint) -> Result<(), TunnelError> {
         let old = *self
             .static_tunnels
@@ -70,6 +72,7 @@ impl Controller {
         Ok(())
     }
 
+    /// Removes a static tunnel.
     pub fn delete_tunnel(&mut self, teid: Teid) -> Result<(), TunnelError> {
         self.static_tunnels
             .remove(&teid)

@@ -25,7 +25,7 @@ use crate::{
 /// Far above any real message, and low enough that two relayed ones fit a datagram.
 const MAX_MESSAGE_OCTETS: usize = 30_000;
 
-/// One of our open requests: its procedure, and its place among the requests of that.
+/// One of our open requests: its pending procedure, and its index among that procedure's requests.
 type RequestPlace = (PendingId, usize);
 
 impl Controller {
@@ -42,7 +42,8 @@ impl Controller {
             .filter(|_| message.header.kind.is_response());
         self.carry.piggybacking = piggybacked.is_some();
         self.handle_message(path, message, false);
-        // Without its default bearer, a dedicated one is discarded (7.7.0).
+        // A piggybacked Create Bearer Request is discarded if its Create Session Response was a
+        // refusal (7.7.0).
         let refused = || {
             message.header.kind == MessageType::CREATE_SESSION_RESPONSE
                 && !message.get(0).is_some_and(Cause::is_accepted)
@@ -149,7 +150,8 @@ impl Controller {
 
     fn handle_malformed(&mut self, path: Path, bytes: &[u8], error: Error, piggybacked: bool) {
         match error {
-            // GTPv1 and GTPv0 get no answer (7.7.2), and neither does this very message.
+            // GTPv1 and GTPv0 get no answer (7.7.2), and neither does a Version Not Supported
+            // Indication.
             Error::Version(3..)
                 if !piggybacked && bytes[1] != MessageType::VERSION_NOT_SUPPORTED.0 =>
             {
@@ -168,7 +170,8 @@ impl Controller {
             Error::Malformed(header, _) if header.kind == MessageType::ECHO_REQUEST => {
                 echo::request(self, path, header, Ies::default());
             }
-            // A wrong overall length is as good as a loss (7.7.3); a faulty IE is final (7.7.1).
+            // A response with a wrong overall length counts as lost, so the request is
+            // retransmitted (7.7.3). One with a faulty IE ends the transaction (7.7.1).
             Error::Malformed(header, cause) if header.kind.is_response() => {
                 self.discard(Discard::Malformed);
                 let outgoing = self.awaited(path.address(), header);
@@ -337,7 +340,8 @@ impl Controller {
             if pdn.peer().is_some() != request.origin.path.address().is_some() {
                 return Err(Cause::INVALID_PEER.into());
             } else if pdn.state == PdnState::Creating {
-                // It has overtaken the Create Session Response, and will come again.
+                // The PGW's request has overtaken its Create Session Response. The PGW will
+                // retransmit it.
                 self.discard(Discard::UnknownContext);
                 return Ok(());
             } else if pdn.state == PdnState::Deleting {

@@ -1,6 +1,7 @@
-//! Remembers requests, so that one which comes again is answered again and done once (7.6).
+//! The response cache: a retransmitted request gets the same response again, and is carried out
+//! only once (7.6).
 //!
-//! The answers of one batch share an allocation and a stored record, and leave together.
+//! The responses of one batch share an allocation and a stored record, and expire together.
 
 use std::{
     collections::VecDeque,
@@ -15,7 +16,8 @@ use crate::{Limits, Records, clock::Time, stored::Kind};
 
 /// An entry is its key, digest and length, then the answer.
 const ENTRY_HEADER: usize = 14;
-/// A long answer counts once for each of these against the limit, which so bounds memory too.
+/// A long response counts against the limit once for each this many octets, so the limit bounds
+/// memory too.
 const ENTRY_OCTETS: usize = 512;
 /// A restore drops the batches behind a longer run of missing ones.
 const MAX_GAP: u32 = 16;
@@ -23,9 +25,10 @@ const MAX_GAP: u32 = 16;
 /// Tells a repeated request from a new one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Fingerprint {
-    /// Of the sender, the sequence number and the type.
+    /// A hash of the sender, the sequence number and the message type.
     pub key: u64,
-    /// Of the content: a sequence number that is reused for other content is a new request.
+    /// A checksum of the content: a sequence number that is reused for other content is a new
+    /// request.
     pub digest: u32,
 }
 
@@ -53,7 +56,7 @@ impl Fingerprint {
 
 pub enum Seen<'a> {
     Never,
-    /// Its answer waits for another node.
+    /// The request is being handled, and its response waits for another node.
     Working,
     Answered(&'a [u8]),
 }
@@ -243,8 +246,8 @@ impl ResponseCache {
         }
     }
 
-    /// Stores up to `count` batches again, from the one whose number ends in the bits `from`, and
-    /// gives those of the next.
+    /// For a compaction: stores up to `count` batches again, starting with the batch whose masked
+    /// number is `from`. Returns the masked number of the next.
     pub fn export(
         &self,
         from: Option<u32>,

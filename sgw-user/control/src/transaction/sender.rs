@@ -64,7 +64,7 @@ pub fn identify(origin: &mut Origin, peers: &Peers, ue: &Ue, header: Header, ies
         ue.node(origin.role)
     };
     origin.teid = node.map_or(Teid(0), |node| node.teid);
-    // Whoever knows the TEID and is no other node is taken to be the UE's own.
+    // A sender that knows the TEID, and is not known as another node, counts as the UE's own node.
     let is_node = || peers.get(source).is_some_and(|peer| peer.named);
     if at_source(origin.role) || origin.node.is_none() && !is_node() {
         origin.node = node.map(|node| node.address);
