@@ -18,6 +18,7 @@ macro_rules! in_both_modes {
     };
 }
 
+mod addresses;
 mod attach;
 mod bearers;
 mod captures;
