@@ -19,7 +19,7 @@ const ENTRY_HEADER: usize = 14;
 /// A long response counts against the limit once for each this many octets, so the limit bounds
 /// memory too.
 const ENTRY_OCTETS: usize = 512;
-/// A restore drops the batches behind a longer run of missing ones.
+/// If more batches than this are missing in a row, a restore drops the batches after the gap.
 const MAX_GAP: u32 = 16;
 
 /// Tells a repeated request from a new one.

@@ -1,7 +1,7 @@
 //! The IE tables of TS 29.274 V17.7.0, with what the gateway does with each row.
 //!
 //! The relay and its tests both read this data. Rows are in the specification's order and have its
-//! names. Left out are the rows that exist only on S2a, S2b, S3 and S16, and the Private Extension,
+//! names, some shortened. Left out are the rows that exist only on S2a, S2b, S3 and S16, and the Private Extension,
 //! which every message relays.
 //!
 //! | An IE that has no row | Is |
