@@ -21,7 +21,7 @@ use crate::{
 
 const KERNEL_SIDE: &str = "sgw-ue";
 const POOL_SIDE: &str = "sgw-pool";
-/// The tunnels' MTU is the peers' business, so this one limits as little as it can.
+/// Large, so that the pair's MTU does not limit packets that the tunnels could carry.
 const MTU: u32 = 9000;
 
 pub fn is_pool_device(link: &Link) -> bool {
@@ -32,7 +32,7 @@ pub struct Device {
     pub kernel_side: Link,
     pub pool_side: Link,
     running: Option<Running>,
-    /// It was made for a start that has not succeeded yet, and goes if that fails.
+    /// The pair was made by this start, and is deleted if the start fails.
     provisional: bool,
 }
 
@@ -41,7 +41,7 @@ impl Device {
     pub fn open(netlink: &mut Netlink, network: &Network, owner: &Owner) -> Result<Self> {
         for link in network.links.values().filter(|link| is_pool_device(link)) {
             let running = owner.program_on(link)?;
-            // One without a program was left by a start that was killed.
+            // A pair without a program was left by a start that was killed.
             if let Some(peer) = network.lower(link)
                 && (running.is_some() || link.program.is_none())
             {
@@ -74,7 +74,7 @@ impl Device {
         })
     }
 
-    /// Brings it up and routes the pools to it. Returns what an operator should know.
+    /// Brings the pair up and routes the pools to it. Returns what an operator should know.
     pub fn configure(&self, netlink: &mut Netlink, breakout: &Breakout) -> Result<Vec<String>> {
         let (name, index) = (&self.kernel_side.name, self.kernel_side.index);
         ethtool::disable_tx_checksums(name)?;
@@ -99,7 +99,8 @@ impl Device {
                 "Breakout uplink needs `sysctl net.ipv4.conf.{name}.forwarding=1`"
             ));
         }
-        // The first lets XDP look routes up. The second, of Linux 6.17, lets the kernel forward.
+        // `forwarding` lets XDP look routes up. `force_forwarding`, of Linux 6.17, lets the kernel
+        // forward.
         let for_xdp = sysctl("ipv6", name, "forwarding");
         let for_kernel = sysctl("ipv6", name, "force_forwarding");
         let has_v6 = breakout.pools.iter().any(|pool| pool.addr().is_ipv6());
@@ -128,7 +129,7 @@ impl Device {
         let swapped = netlink.swap_program(index, mode, old.map(|(_, fd)| fd), Some(program));
         swapped.with_context(|| format!("cannot attach to {}", self.pool_side.name))?;
         for pool in given_up {
-            // It has gone already if the pair is new.
+            // The route is gone already if the pair is new.
             let _ = netlink.delete_route(*pool, self.kernel_side.index);
         }
         self.provisional = false;

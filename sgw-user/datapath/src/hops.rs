@@ -30,6 +30,9 @@ const TICK: Duration = Duration::from_secs(1);
 /// A path MTU that the kernel learns comes with no notification, so everything is read again
 /// this often.
 const TICKS_BETWEEN_SWEEPS: u32 = 10;
+/// The longest pause after reading everything again, and after a batch of neighbours' changes.
+const LONGEST_REST: Duration = Duration::from_millis(100);
+const NEIGHBOUR_REST: Duration = Duration::from_millis(2);
 
 /// Resolves a peer and writes its hop. With `if_new`, a peer that another thread has resolved
 /// meanwhile keeps its hop, which is from a later state of the network.
@@ -104,35 +107,40 @@ impl NetlinkMonitor {
         // Packets wait on the slow path until this thread has seen their next hop's address.
         priority::set_normal(-10);
         let (mut next_tick, mut ticks) = (Instant::now() + TICK, 0);
-        let until = |time: Instant| time.saturating_duration_since(Instant::now());
-        while self.shared.wait(self.watch.descriptors(), until(next_tick)) {
-            let (started, mut events) = (Instant::now(), self.watch.events());
+        // Reading everything again waits until `rested_at`, so that a storm of notifications takes
+        // half a CPU at most. A change to a neighbour does not wait for that.
+        let (mut refresh_at, mut rested_at) = (None, Instant::now());
+        loop {
+            let until = refresh_at.map_or(next_tick, |time| next_tick.min(time));
+            let timeout = until.saturating_duration_since(Instant::now());
+            if !self.shared.wait(self.watch.descriptors(), timeout) {
+                return;
+            }
+            let (started, events) = (Instant::now(), self.watch.events());
             let is_tick = started >= next_tick;
             if is_tick {
                 (next_tick, ticks) = (started + TICK, (ticks + 1) % TICKS_BETWEEN_SWEEPS);
-                events.everything |= ticks == 0;
                 lock(&self.shared.peers).forget_unused();
             }
-            if !events.everything {
-                self.resolve_where(|entry| {
-                    match entry
-                        .resolution
-                        .as_ref()
-                        .map(|resolution| resolution.next_hop)
-                    {
-                        Some(Some(hop)) => {
-                            events.neighbours.contains(&hop) || (is_tick && awaits_neighbour(entry))
-                        }
-                        Some(None) => false,
-                        None => true,
-                    }
-                });
-            } else if let Err(error) = self.refresh() {
-                tracing::warn!("cannot read the network's configuration: {error:#}");
+            if events.everything || (is_tick && ticks == 0) {
+                refresh_at = Some(rested_at);
             }
+            if refresh_at.take_if(|time| *time <= started).is_some() {
+                if let Err(error) = self.refresh() {
+                    tracing::warn!("cannot read the network's configuration: {error:#}");
+                }
+                self.shared.maps.empty_caches();
+                rested_at = Instant::now() + started.elapsed().min(LONGEST_REST);
+                continue;
+            }
+            self.resolve_where(|entry| match &entry.resolution {
+                Some(resolution) => resolution.next_hop.is_some_and(|hop| {
+                    events.neighbours.contains(&hop) || (is_tick && awaits_neighbour(entry))
+                }),
+                None => true,
+            });
             self.shared.maps.empty_caches();
-            // A storm of notifications takes half a CPU at most.
-            thread::sleep(started.elapsed().min(Duration::from_millis(100)));
+            thread::sleep(started.elapsed().min(NEIGHBOUR_REST));
         }
     }
 
@@ -156,7 +164,7 @@ impl NetlinkMonitor {
         let must_stop = is_generic
             && Interfaces::find(&self.shared.settings, network, &mut self.resolver)
                 .is_ok_and(|found| found.generic(network).has_misplaced_program());
-        lock(&self.shared.egress).stopped = must_stop.then_some(SlowReason::Device);
+        lock(&self.shared.egress).stopped = must_stop.then_some(SlowReason::VlanOffload);
     }
 
     fn resolve_where(&mut self, wanted: impl Fn(&Entry) -> bool) {

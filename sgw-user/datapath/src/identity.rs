@@ -31,7 +31,7 @@ pub struct Record {
     pub instance: u64,
     /// The inode of the network namespace.
     pub namespace: u64,
-    /// What is routed to the breakout device.
+    /// The address pools that are routed to the breakout device.
     pub pools: Vec<IpNet>,
 }
 
@@ -72,7 +72,7 @@ impl Record {
     }
 }
 
-/// The signs by which a gateway knows its programs.
+/// The values by which a gateway recognises its own XDP programs.
 pub struct Owner {
     instance: Option<u64>,
     directory: u64,
@@ -102,7 +102,7 @@ impl Owner {
         }
     }
 
-    /// For the programs of this start.
+    /// The identity that this start writes into its maps.
     pub fn identity(&self) -> Identity {
         Identity {
             layout: LAYOUT,

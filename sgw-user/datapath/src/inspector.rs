@@ -20,10 +20,12 @@ use crate::{
     refusals,
 };
 
+/// A read-only handle on a running [`crate::Datapath`].
 #[derive(Clone)]
 pub struct Inspector(pub(super) Arc<Shared>);
 
 impl Inspector {
+    /// How the programs are attached, and why any traffic is on the slow path now.
     pub fn attachment(&self) -> Attachment {
         let mut attachment = self.0.attachment.get().cloned().unwrap_or_default();
         let network = self.0.network();
@@ -59,6 +61,7 @@ impl Inspector {
         attachment
     }
 
+    /// The totals of both paths.
     pub fn stats(&self) -> Stats {
         let (maps, slow) = (&self.0.maps, self.0.maps.slow_row());
         let xdp = |pick: &dyn Fn(&CpuState) -> &AtomicU64| -> u64 {
@@ -117,16 +120,19 @@ impl Inspector {
         peers
     }
 
+    /// The tunnel with this local TEID.
     pub fn tunnel(&self, teid: Teid) -> Option<TunnelReport> {
         let (slot, route) = self.0.maps.tunnel(teid)?;
         Some(self.report(teid, slot, route))
     }
 
+    /// Every tunnel, in the order of the slots.
     pub fn tunnels(&self) -> impl Iterator<Item = TunnelReport> + '_ {
         self.live()
             .map(|(teid, slot, route)| self.report(teid, slot, route))
     }
 
+    /// How many tunnels there are.
     pub fn tunnel_count(&self) -> u64 {
         self.0.tunnel_count.load(Relaxed)
     }

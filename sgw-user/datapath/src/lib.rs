@@ -3,6 +3,8 @@
 //! The signalling thread writes tunnels through [`Datapath`]. Other threads
 //! follow the network, send End Markers, run the slow path and supervise the peers.
 
+#![warn(missing_docs)]
+
 mod attach;
 mod breakout;
 mod btf;
@@ -88,7 +90,8 @@ impl Datapath {
         start::start(settings, Box::new(events), state)
     }
 
-    /// Takes the changes in order, and then starts the End Markers and drains that they call for.
+    /// Applies the changes in order. Then it starts their End Markers, and has the slow path send
+    /// the buffers that they release.
     pub fn apply(&mut self, changes: &mut Vec<Change>) {
         for change in &*changes {
             if let Change::Set(teid, _) | Change::Remove(teid) = *change {
@@ -119,7 +122,7 @@ impl Datapath {
         (self.threads.shared.slow).post([slow::Command::Relay(packets)]);
     }
 
-    /// Takes everything out of the kernel.
+    /// Stops, and removes the gateway's programs and devices from the kernel.
     pub fn detach(self) -> Result<()> {
         let state_dir = self.threads.shared.settings.state_dir.clone();
         drop(self);
@@ -134,6 +137,7 @@ impl Datapath {
         vrfs.follow(&shared.network(), &shared.settings.interfaces)
     }
 
+    /// A handle with which any thread can read counters, tunnels and peers.
     pub fn inspector(&self) -> Inspector {
         Inspector(Arc::clone(&self.threads.shared))
     }
@@ -172,7 +176,7 @@ struct Shared {
     traced: OnceLock<TraceSink>,
     attachment: OnceLock<Attachment>,
     tunnel_count: AtomicU64,
-    /// No slot from this one on was ever used, so scans stop here.
+    /// One more than the highest slot that was ever used. Scans of the slots stop here.
     slots_used: AtomicUsize,
     stopping: AtomicBool,
     stop: EventFd,
@@ -230,7 +234,7 @@ impl Drop for Threads {
     }
 }
 
-/// What our locks guard is whole between any two statements, so a poisoned one is as good.
+/// Ignores poisoning: the data behind our locks is consistent between any two statements.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

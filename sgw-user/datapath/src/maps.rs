@@ -55,7 +55,8 @@ pub struct Maps {
     meta: Mapped<Meta>,
     pub slots: Mapped<Slot>,
     pub peers: Mapped<Peer>,
-    /// A row for each CPU, then one for the programs before these, and one for the slow path.
+    /// A row for each CPU, then one for the totals taken over from replaced programs,
+    /// and one for the slow path.
     counters: Mapped<CpuState>,
 }
 
@@ -116,7 +117,7 @@ impl Maps {
         &self.counters[..self.counters.len() - Self::EXTRA_ROWS]
     }
 
-    /// The rows of the CPUs, and the inherited one last.
+    /// The rows of the CPUs, and last the row of the totals that were taken over.
     pub fn xdp_rows(&self) -> &[CpuState] {
         &self.counters[..self.counters.len() - 1]
     }

@@ -165,8 +165,8 @@ fn both_families(two: &[Addresses]) -> [Address; 4] {
     std::array::from_fn(|_| all.next().flatten().map_or(Address::NONE, Address::from))
 }
 
-/// Each listed network, and all of either family, with every side that it may send to. XDP then
-/// needs only the longest match.
+/// The entries of the allow-list trie: each listed network and the two default routes, with all
+/// the sides that the network may send to. XDP then needs only the longest match.
 fn allowed(settings: &Settings) -> Vec<(IpNet, u8)> {
     let lists = [
         (side::ACCESS, &settings.allow_access),

@@ -90,8 +90,8 @@ pub fn supervise(shared: &Shared, error_indications: &Receiver<ErrorIndication>)
     }
 }
 
-/// Searches the slots once for all of them. An index by remote TEID would cost every path switch
-/// time and every bearer memory, for what is rare.
+/// Finds the tunnels that these Error Indications name, in one scan of the slots. An index by
+/// remote TEID would slow every path switch and take memory for every bearer, for a rare event.
 fn report(shared: &Shared, error_indications: impl Iterator<Item = ErrorIndication>) {
     let indications: Vec<_> = error_indications.collect();
     // Each path that one of them may be about, with that one's place and the sender's rank.
@@ -198,7 +198,7 @@ fn probe_unused(peer: &mut Entry, now: Instant, events: &mut Vec<Event>) -> bool
     true
 }
 
-/// Our address and the peer's, if it is to be asked now.
+/// Our address and the peer's, if an Echo Request to the peer is due now.
 fn echo_due(
     peer: &mut Entry,
     now: Instant,

@@ -1,4 +1,4 @@
-//! What the datapath says of itself. The field names are those of the commands' JSON.
+//! The datapath's reports of its state. The field names are those of the commands' JSON.
 
 use std::{collections::BTreeMap, net::IpAddr, time::SystemTime};
 
@@ -11,14 +11,17 @@ use crate::{Remedy, XdpMode};
 /// Totals since the datapath was first attached. They survive restarts.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stats {
-    /// Packets that XDP forwarded, and the bytes of their GTP-U payloads.
+    /// G-PDUs that XDP forwarded and a driver took.
     pub xdp_packets: u64,
+    /// The bytes of their payloads.
     pub xdp_bytes: u64,
-    /// The same for the slow path.
+    /// G-PDUs that the slow path forwarded.
     pub slow_packets: u64,
+    /// The bytes of their payloads.
     pub slow_bytes: u64,
-    /// End Markers of our own that XDP built, and those that left through a socket.
+    /// End Markers of our own that XDP built and a driver took.
     pub xdp_end_markers: u64,
+    /// End Markers of our own that left through a socket.
     pub slow_end_markers: u64,
     /// How often a driver refused an End Marker, which was then kept for another attempt.
     #[serde(default)]
@@ -26,10 +29,13 @@ pub struct Stats {
     /// End Markers, ours or relayed, that were given up.
     #[serde(default)]
     pub end_markers_abandoned: u64,
+    /// GTP-U Error Indications sent.
     pub error_indications_sent: u64,
+    /// GTP-U Error Indications received.
     pub error_indications_received: u64,
-    /// What is held now, for idle UEs and for next hops that are being resolved.
+    /// Packets that are buffered now, for idle UEs and for next hops that are being resolved.
     pub buffered_packets: u64,
+    /// The memory that those packets take.
     pub buffered_bytes: u64,
     /// Drops by reason. Every reason is there, also at zero.
     pub drops: BTreeMap<String, u64>,
@@ -40,6 +46,7 @@ pub struct Stats {
 /// An interface with our program on it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct InterfaceReport {
+    /// The interface's name.
     pub name: String,
     /// Native or generic.
     pub mode: XdpMode,
@@ -48,6 +55,7 @@ pub struct InterfaceReport {
 /// How the datapath is attached.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attachment {
+    /// The interfaces that have the XDP program.
     pub interfaces: Vec<InterfaceReport>,
     /// Whether this start took over programs that were running.
     pub took_over: bool,
@@ -57,16 +65,22 @@ pub struct Attachment {
     pub notes: Vec<String>,
 }
 
-/// A user-plane peer and the way to it.
+/// A user-plane peer and its next hop.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PeerReport {
+    /// The peer's GTP-U or GRE address.
     pub address: IpAddr,
+    /// The side that the peer is on.
     pub side: Side,
+    /// How many tunnels lead to the peer.
     pub tunnels: u32,
+    /// The device of the route to the peer.
     pub interface: Option<String>,
     /// The router, or the peer itself when it is on the link.
     pub next_hop: Option<IpAddr>,
+    /// The next hop's MAC address.
     pub mac: Option<String>,
+    /// The MTU towards the peer.
     pub mtu: Option<u32>,
     /// Why XDP cannot send to it; `None` on the fast path.
     pub slow_reason: Option<String>,
@@ -77,25 +91,32 @@ pub struct PeerReport {
 /// One local TEID, as the map has it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TunnelReport {
+    /// Our TEID.
     pub teid: Teid,
+    /// The side that the tunnel's packets come from.
     pub from: Side,
     /// `forward`, `buffer`, `discard`, `decapsulate` or `gre`.
     pub action: String,
     /// The peer's TEID or GRE key.
     pub remote_teid: Option<Teid>,
+    /// The peer that the tunnel leads to.
     pub peer: Option<PeerReport>,
-    /// Forwarded on either path.
+    /// Packets forwarded, on either path.
     pub packets: u64,
+    /// The bytes of the users' packets among them.
     pub bytes: u64,
+    /// Packets that are buffered for the tunnel now.
     pub buffered_packets: u64,
 }
 
-/// Something that the machine check looked at.
+/// One result of `sgw doctor`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
     /// What was checked: `kernel`, `privileges`, or an interface's name.
     pub subject: String,
+    /// How much it matters.
     pub severity: Severity,
+    /// What was found.
     pub text: String,
     /// What to do, unless all is well.
     pub fix: Option<String>,
@@ -104,20 +125,27 @@ pub struct Finding {
     pub remedy: Option<Remedy>,
 }
 
+/// How much a [`Finding`] matters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Severity {
+    /// All is well.
     Ok,
+    /// The gateway runs, but slower or with a risk.
     Warning,
+    /// The gateway cannot run like this.
     Error,
 }
 
 /// A traced user packet, as it arrived or as it left.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct TracedFrame {
+    /// When the gateway had the frame.
     pub time: SystemTime,
+    /// Whether the frame was leaving.
     pub outbound: bool,
     /// The Ethernet frame, perhaps cut short. The slow path's have made-up MAC addresses.
     pub bytes: Vec<u8>,
+    /// The frame's length before it was cut.
     pub original_length: u32,
 }

@@ -1,4 +1,4 @@
-//! What the datapath is told at start.
+//! The datapath's settings, which are fixed at start.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -16,11 +16,14 @@ use socket2::Socket;
 
 use crate::Lease;
 
+/// Everything that [`crate::Datapath::start`] is configured with.
 #[derive(Debug, Clone)]
 pub struct Settings {
-    /// Holds the file by which a later start knows these programs as its own.
+    /// The directory of the file by which a later start recognises these XDP programs.
     pub state_dir: PathBuf,
+    /// Our addresses on the access side.
     pub s1u: Addresses,
+    /// Our addresses on the core side.
     pub s5u: Addresses,
     /// The addresses that peers know in place of `s1u`, behind one-to-one NAT.
     pub advertised_s1u: Addresses,
@@ -28,13 +31,17 @@ pub struct Settings {
     pub advertised_s5u: Addresses,
     /// Where to attach. When empty, they are found from the addresses.
     pub interfaces: Vec<String>,
+    /// The mode to attach in.
     pub xdp_mode: XdpMode,
+    /// How many bearers the maps are sized for.
     pub max_bearers: u32,
     /// End Markers for each path switch; 0 sends none.
     pub end_markers: u8,
     /// How long transmit queues get to drain before an End Marker that cannot join the one queue
     /// that its bearer used.
     pub end_marker_drain: Duration,
+    /// Whether to raise `end_marker_drain` to what the ports' ring sizes and link speeds call for.
+    pub derive_drain: bool,
     /// Give IPv4 packets a UDP checksum even when they came without one.
     pub udp_checksums: bool,
     /// Whether to send from port 2152, and not from a port that depends on the bearer. `None`
@@ -44,7 +51,9 @@ pub struct Settings {
     pub dscp_by_qci: BTreeMap<u8, u8>,
     /// The networks that may send user packets to each side. An empty list allows all.
     pub allow_access: Vec<IpNet>,
+    /// The same for the core side.
     pub allow_core: Vec<IpNet>,
+    /// The limits of idle UEs' buffers.
     pub buffers: BufferLimits,
     /// How often each peer in use gets a GTP-U Echo Request; `None` for never.
     pub echo_interval: Option<Duration>,
@@ -54,6 +63,7 @@ pub struct Settings {
     pub late_error_indications: bool,
     /// Accept GRE from LMAs on the `s5u` address.
     pub gre: bool,
+    /// Local breakout, if any APN has it.
     pub breakout: Option<Breakout>,
     /// Log each of the XDP program's decisions.
     pub log_packets: bool,
@@ -75,6 +85,7 @@ impl Settings {
             max_bearers: 250_000,
             end_markers: 1,
             end_marker_drain: Duration::from_millis(1),
+            derive_drain: true,
             udp_checksums: false,
             fixed_source_port: None,
             dscp_by_qci: BTreeMap::new(),
@@ -172,8 +183,11 @@ impl fmt::Display for XdpMode {
 /// Bounds on the downlink that is held for idle UEs.
 #[derive(Debug, Clone, Copy)]
 pub struct BufferLimits {
+    /// Packets for one UE, over all its bearers.
     pub packets_per_ue: usize,
+    /// Memory for all UEs together.
     pub total_bytes: usize,
+    /// How long a buffer is kept.
     pub time: Duration,
 }
 

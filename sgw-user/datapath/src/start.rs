@@ -54,7 +54,7 @@ pub fn start(
     let watch = Watch::open().context("cannot follow netlink")?;
     let mut resolver = Resolver(Netlink::route()?);
     let network = Network::read(&mut resolver.0).context("cannot read the interfaces")?;
-    // From here on nothing that XDP passes up is lost.
+    // From here on nothing that XDP punts is lost.
     let mut sockets = Sockets::bind(&settings, &network)?;
     let owner = Owner::new(&settings);
     let interfaces = Interfaces::find(&settings, &network, &mut resolver)?;
@@ -265,7 +265,8 @@ fn spawn_threads(shared: &Arc<Shared>, object: &mut Object, markers: &Markers) -
     Ok(threads)
 }
 
-/// Marks the maps as this gateway's. Returns the pools that it had and has no more.
+/// Marks the maps as this gateway's. Returns the breakout pools that the last start had and
+/// this one has not.
 fn write_identity(shared: &Shared, owner: &Owner) -> Vec<ipnet::IpNet> {
     let (identity, state_dir) = (owner.identity(), &shared.settings.state_dir);
     shared.maps.meta().identity.set(identity);

@@ -26,7 +26,7 @@ pub struct Tunnels {
     pub shared: Arc<Shared>,
     pub markers: Markers,
     resolver: Resolver,
-    /// For the slow path, at the next flush.
+    /// Commands that go to the slow path at the next flush.
     commands: Vec<Command>,
     traced: HashSet<Teid>,
 }
@@ -86,7 +86,7 @@ impl Tunnels {
             self.markers.wait_for_end_of_path(teid, new);
         }
         let ends_path = moves && tunnel.ends_old_path && forwards(old) && forwards(new);
-        // Noted before the switch, so that no crash can come between the two unseen.
+        // The marker is noted before the switch, so that a crash after the switch cannot lose it.
         let pending = ends_path
             .then(|| self.markers.add_pending(teid, old))
             .flatten();
@@ -122,7 +122,7 @@ impl Tunnels {
         let (shared, slot) = (&self.shared, self.shared.maps.slot(teid));
         slot.packets.store(0, Relaxed);
         slot.bytes.store(0, Relaxed);
-        // The tunnel exists from when it has a route. Its tag must be clean by then.
+        // XDP uses the slot as soon as it has a route, so the tag is reset first.
         slot.tag.store(teid.0.into(), SeqCst);
         slot.route.store(route.0, SeqCst);
         shared

@@ -1,5 +1,5 @@
-//! A hint for the CPU's cache. With a million sessions nearly every look at one is a miss, and
-//! the misses of a batch overlap only if all are asked for first.
+//! A hint for the CPU's cache. With a million sessions nearly every access to a session is a cache
+//! miss. The misses of a batch overlap only if all its sessions are prefetched first.
 
 /// Starts fetching `value`, and does not wait for it.
 pub fn prefetch<T: ?Sized>(value: &T) {

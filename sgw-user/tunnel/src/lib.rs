@@ -1,4 +1,7 @@
-//! The words in which the controller and the datapath talk: [`Change`]s go down, [`Event`]s up.
+//! The interface between the controller and the datapath: the controller sends [`Change`]s, and
+//! the datapath reports [`Event`]s.
+
+#![warn(missing_docs)]
 
 mod cache;
 
@@ -22,11 +25,14 @@ pub fn slots(max_bearers: u32) -> u32 {
 /// One of the gateway's own addresses, in either family or both.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Addresses {
+    /// The IPv4 address.
     pub v4: Option<Ipv4Addr>,
+    /// The IPv6 address.
     pub v6: Option<Ipv6Addr>,
 }
 
 impl Addresses {
+    /// Those that are set, IPv4 first.
     pub fn iter(self) -> impl Iterator<Item = IpAddr> {
         let v4 = self.v4.map(IpAddr::V4);
         v4.into_iter().chain(self.v6.map(IpAddr::V6))
@@ -60,7 +66,7 @@ impl FromIterator<IpAddr> for Addresses {
     }
 }
 
-/// The two faces of the user plane.
+/// The two sides of the user plane.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Side {
@@ -73,7 +79,9 @@ pub enum Side {
 /// The far end of a GTP-U tunnel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Endpoint {
+    /// The peer's address.
     pub address: IpAddr,
+    /// The peer's TEID.
     pub teid: Teid,
 }
 
@@ -86,28 +94,46 @@ impl fmt::Display for Endpoint {
 /// What becomes of the packets that arrive with one local TEID.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Tunnel {
-    /// Where its packets come from. This picks the allow-list.
+    /// The side that the tunnel's packets come from. This picks the allow-list.
     pub from: Side,
+    /// What is done with the packets.
     pub action: Action,
     /// The bearer's QCI, for DSCP marking; 0 where there is none.
     pub qci: u8,
-    /// When this replaces a [`Action::Forward`] to another endpoint, send that one End Markers.
+    /// When this replaces a [`Action::Forward`] to another endpoint, send End Markers to the old one.
     pub ends_old_path: bool,
 }
 
+/// What a tunnel does with a packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Action {
     /// Relay G-PDUs and End Markers. What was buffered leaves first.
-    Forward { to: Endpoint, side: Side },
+    Forward {
+        /// The far end.
+        to: Endpoint,
+        /// The side that it is on, which picks our source address.
+        side: Side,
+    },
     /// Hold G-PDUs. Tunnels with the same `ue` share one limit on packets.
-    Buffer { ue: u32 },
+    Buffer {
+        /// Any number that no other UE has.
+        ue: u32,
+    },
     /// Drop, with no Error Indication. What was buffered is dropped too.
     Discard,
     /// Local breakout: send the user's packet on as plain IP, if the [`Classifier`] for its source
     /// address has the same `pdn`.
-    Decapsulate { pdn: u32 },
+    Decapsulate {
+        /// See [`Classifier::pdn`].
+        pdn: u32,
+    },
     /// PMIP-based S5/S8: send the user's packet to the LMA in GRE with this key.
-    Gre { lma: IpAddr, key: u32 },
+    Gre {
+        /// The LMA's user-plane address.
+        lma: IpAddr,
+        /// The uplink GRE key.
+        key: u32,
+    },
 }
 
 /// What identifies a PDN connection in downlink packets that come without a TEID.
@@ -128,10 +154,12 @@ pub struct Classifier {
     pub pdn: u32,
     /// The first filter that matches wins. At most [`Classifier::MAX_FILTERS`].
     pub filters: Vec<(Filter, Teid)>,
+    /// The default bearer's tunnel, for packets that match no filter.
     pub default: Teid,
 }
 
 impl Classifier {
+    /// How many filters XDP can hold for one PDN connection.
     pub const MAX_FILTERS: usize = 16;
 }
 
@@ -140,6 +168,7 @@ impl Classifier {
 pub struct Filter {
     /// The packet's source.
     pub remote: Option<IpNet>,
+    /// The IP protocol, or IPv6 next header.
     pub protocol: Option<u8>,
     /// First and last source port.
     pub remote_ports: Option<(u16, u16)>,
@@ -149,7 +178,7 @@ pub struct Filter {
     pub tos: Option<(u8, u8)>,
 }
 
-/// An order to the datapath. None can fail, and each may be given twice.
+/// A command to the datapath. None can fail, and each may be given twice.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Change {
     /// Creates the tunnel or switches it, atomically. Its counters survive a switch.
@@ -165,25 +194,38 @@ pub enum Change {
     /// Lets the tunnel's buffer grow until its UE has this many packets held, in place of the usual
     /// limit. The newest packets beyond that are dropped.
     LimitBuffer(Teid, u16),
+    /// Creates or replaces the classifier for this selector.
     SetClassifier(Selector, Classifier),
+    /// From now on downlink with this selector belongs to no session.
     RemoveClassifier(Selector),
     /// Puts an IP packet of the gateway's own into a downlink tunnel, as if it had arrived there.
     Inject(Teid, Vec<u8>),
 }
 
-/// News from the datapath.
+/// Something that the datapath reports to the controller.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Event {
     /// A packet came for a tunnel that buffers, and it is the first since the buffer was last
     /// drained, dropped or timed out.
     Buffered(FirstPacket),
     /// The peer does not know `remote`, to which the tunnel `local` forwarded when it said so.
-    ErrorIndication { local: Teid, remote: Endpoint },
-    /// The same of the path that `local` left when it began to buffer.
-    LateErrorIndication { local: Teid, remote: Endpoint },
+    ErrorIndication {
+        /// Our TEID.
+        local: Teid,
+        /// The F-TEID that the Error Indication names.
+        remote: Endpoint,
+    },
+    /// An Error Indication for `remote`, the path that the tunnel `local` left when it began to
+    /// buffer.
+    LateErrorIndication {
+        /// Our TEID.
+        local: Teid,
+        /// The F-TEID that the Error Indication names.
+        remote: Endpoint,
+    },
     /// An access-side peer has left a round of Echo Requests unanswered.
     PathFailed(IpAddr),
-    /// That peer answers again, or is no longer supervised.
+    /// A peer whose path had failed answers again, or is no longer supervised.
     PathRecovered(IpAddr),
     /// A Router Solicitation came up a tunnel that decapsulates or goes on in GRE.
     RouterSolicitation(Teid),

@@ -7,8 +7,11 @@
 mod kills;
 mod markers;
 mod nic;
+mod overload;
 mod refusals;
 mod site;
+mod slow_path;
+mod without_tracing;
 
 /// How often to repeat a case: `full` times if `SGW_FULL_COUNTS` is set.
 fn repeats(usual: usize, full: usize) -> usize {

@@ -16,7 +16,7 @@ use crate::{
     site::{Left, RING, Site, Ue, downlink},
 };
 
-/// Sends until the ring is full. A tap's ring holds a few frames less than its size at times.
+/// Sends four packets more than the ring holds.
 fn fill(site: &Site, queue: usize, ue: &Ue) -> Result<()> {
     site.send(queue, ue, RING + 4)
 }
@@ -46,13 +46,9 @@ fn markers_outlast_a_full_ring(mode: XdpMode, switches: usize) -> Result<()> {
     );
     assert_eq!(stats.xdp_packets, left);
     let refused = switches * (RING as u64 + 4) - left;
-    (site.gateway).expect_drops(&zeroed(&stats), "tx_ring_full", refused)
-}
-
-fn zeroed(stats: &sgw::datapath::Stats) -> sgw::datapath::Stats {
-    let mut stats = stats.clone();
-    stats.drops.values_mut().for_each(|count| *count = 0);
-    stats
+    assert_eq!(stats.drops["tx_ring_full"], refused);
+    assert_eq!(stats.drops.values().sum::<u64>(), refused);
+    Ok(())
 }
 
 #[test]
@@ -101,6 +97,45 @@ fn nor_of_one_that_moved_200_ms_earlier() -> Result<()> {
 #[test]
 fn nor_of_one_that_moves_with_the_queued_frames() -> Result<()> {
     markers_follow_a_backlog(&[0])
+}
+
+/// Two rings of 16,384 frames take 400 ms at the 1 Gbit/s that a tap is taken to have.
+#[test]
+fn after_a_move_the_marker_waits_as_long_as_the_old_ring_can_take() -> Result<()> {
+    for (ring, flags) in [(16_384, ""), (RING, "--end-marker-drain 400ms")] {
+        let site = Site::new(Native, ring, flags)?;
+        let mut ue = Ue::attach(&site.signalling, 0)?;
+        site.send(0, &ue, 200)?;
+        site.send(1, &ue, 1)?;
+        let old = ue.switch()?;
+        sleep(Duration::from_millis(50));
+        assert_eq!(site.drain_path(old)?, 201);
+    }
+    Ok(())
+}
+
+/// An epoch lasts 537 ms with this drain time. A marker that waits for the queues leaves after the
+/// marker of a later switch that does not wait.
+#[test]
+fn a_tunnel_that_moved_long_ago_has_one_owner_again_and_its_marker_does_not_wait() -> Result<()> {
+    let site = Site::new(Native, RING, "--end-marker-drain 500ms")?;
+    let [mut earlier, mut just_now] = [0, 1].map(|it| Ue::attach(&site.signalling, it).unwrap());
+    site.send(0, &earlier, 1)?;
+    site.send(1, &earlier, 1)?;
+    sleep(Duration::from_millis(1100));
+    site.send(1, &earlier, 1)?;
+    site.send(0, &just_now, 1)?;
+    site.send(1, &just_now, 1)?;
+    site.drain()?;
+
+    let (waits, at_once) = (just_now.switch()?, earlier.switch()?);
+    let mut left = Vec::new();
+    wait_until("both markers", || {
+        left.extend(site.drain()?);
+        Ok(left.len() == 2)
+    })?;
+    assert_eq!(left, [Left::Marker(at_once), Left::Marker(waits)]);
+    Ok(())
 }
 
 #[test]

@@ -1,12 +1,15 @@
 //! A frame that the driver refuses is a drop with a reason, and is not counted as forwarded.
 
-use std::net::Ipv4Addr;
+use std::{
+    io::{self, Write},
+    net::{Ipv4Addr, TcpStream},
+};
 
 use anyhow::Result;
 use nix::sys::socket::{setsockopt, sockopt};
 use sgw::{
     datapath::XdpMode::{Generic, Native},
-    lab::{Netns, Veth, wait_for},
+    lab::{Netns, TIMEOUT, Veth, wait_for},
     wire::gtpu::{self, PORT},
 };
 use sgw_tests::rig::{Commands, user_packet};
@@ -15,6 +18,15 @@ use crate::{
     nic::{Nic, on_cpu},
     site::{Left, RING, SIZE, Site, Ue},
 };
+
+const METRICS: &str = "127.0.0.1:9090";
+
+fn metrics(site: &Site) -> Result<String> {
+    let mut stream = (site.gateway.netns).run(|| Ok(TcpStream::connect(METRICS)?))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: sgw\r\nConnection: close\r\n\r\n")?;
+    Ok(io::read_to_string(stream)?)
+}
 
 /// The packets and bytes that the gateway has counted for a UE's downlink.
 fn counted(site: &Site, ue: &Ue) -> [u64; 2] {
@@ -27,7 +39,7 @@ fn counted(site: &Site, ue: &Ue) -> [u64; 2] {
 #[test]
 fn of_300_frames_each_has_left_or_is_a_drop() -> Result<()> {
     for mode in [Native, Generic] {
-        let site = Site::new(mode, RING, "")?;
+        let site = Site::new(mode, RING, &format!("--metrics {METRICS}"))?;
         let ue = Ue::attach(&site.signalling, 0)?;
         let before = site.gateway.stats()?;
         site.send(0, &ue, 300)?;
@@ -39,6 +51,15 @@ fn of_300_frames_each_has_left_or_is_a_drop() -> Result<()> {
         (site.gateway).expect_drops(&before, "tx_ring_full", 300 - left)?;
         assert_eq!(counted(&site, &ue), [left, bytes]);
         assert!(site.gateway.sgw("stats")?.contains("tx_ring_full"));
+        let page = metrics(&site)?;
+        for line in [
+            "sgw_dropped_packets_total{reason=\"tx_ring_full\"} 44",
+            "sgw_forwarded_packets_total{path=\"xdp\"} 256",
+            "sgw_end_marker_retries_total 0",
+            "sgw_end_markers_abandoned_total 0",
+        ] {
+            assert!(page.lines().any(|it| it == line), "no {line} in {page}");
+        }
     }
     Ok(())
 }

@@ -16,6 +16,8 @@ use sgw_tests::rig::{Commands, Core, Datagram, Session, user_packet};
 
 use crate::nic::{Nic, on_cpu};
 
+pub const FLAGS: &str = "--s11 127.0.0.1 --s5c 127.0.0.1 --s1u 10.1.0.1 --s5u 10.2.0.1 \
+                         --max-bearers 1000 --gtpu-echo-interval off";
 pub const RING: usize = 256;
 pub const PEER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
 pub const PGW: Ipv4Addr = Ipv4Addr::new(10, 2, 0, 2);
@@ -46,10 +48,7 @@ impl Site {
         host.ip("neighbour add 10.1.0.2 dev access lladdr 02:00:00:00:00:02
              neighbour add 10.1.0.3 dev access lladdr 02:00:00:00:00:02
              neighbour add 10.2.0.2 dev core lladdr 02:00:00:00:00:02")?;
-        let args = format!(
-            "--s11 127.0.0.1 --s5c 127.0.0.1 --s1u 10.1.0.1 --s5u 10.2.0.1 --xdp-mode {mode} \
-             --max-bearers 1000 --gtpu-echo-interval off {flags}"
-        );
+        let args = format!("{FLAGS} --xdp-mode {mode} {flags}");
         let nodes = [2, 3].map(|number| (&host, IpAddr::from([127, 0, 0, number])));
         Ok(Self {
             gateway: Gateway::new(sgw_tests::sgw(), &host, &args)?,
@@ -59,7 +58,7 @@ impl Site {
         })
     }
 
-    /// Has the gateway's downlink packets for `ue` arrive on the CPU of this queue.
+    /// Has downlink packets for `ue` arrive on the CPU of this queue.
     pub fn send(&self, queue: usize, ue: &Ue, count: usize) -> Result<()> {
         let frame = ue.frame(&self.core);
         on_cpu(queue, || {

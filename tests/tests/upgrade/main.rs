@@ -5,6 +5,7 @@ mod damage;
 mod fixture;
 mod journal;
 mod live;
+mod markers;
 mod peers;
 mod recorder;
 mod replay;

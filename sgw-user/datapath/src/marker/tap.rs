@@ -19,6 +19,9 @@ use crate::{
     net::{Netlink, ethtool},
 };
 
+/// The device has this name, and a number.
+pub const NAME: &str = "sgw-marker";
+
 /// The kernel deletes the device when this file is closed, even by `kill -9`.
 pub struct Tap(File);
 
@@ -33,7 +36,7 @@ impl Tap {
         let file = options
             .open("/dev/net/tun")
             .context("cannot open /dev/net/tun")?;
-        let mut request = ethtool::request_for("sgw-marker%d");
+        let mut request = ethtool::request_for(&format!("{NAME}%d"));
         request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
         // SAFETY: the request takes an `ifreq`, and leaves a terminated name in it.
         let name = unsafe {

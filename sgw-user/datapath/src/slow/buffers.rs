@@ -13,10 +13,10 @@ use sgw_wire::{Teid, gtpu};
 use crate::BufferLimits;
 
 /// Packets for next hops that are being resolved have room of their own, so that a dead eNodeB
-/// cannot crowd out idle UEs. They wait as long as the kernel tries.
+/// cannot crowd out idle UEs. They wait as long as the kernel tries ARP.
 const NEIGHBOUR_BYTES: usize = 32 << 20;
 const NEIGHBOUR_TIME: Duration = Duration::from_secs(3);
-/// What the bookkeeping of a packet costs.
+/// The bytes of bookkeeping that each packet is charged besides its length.
 const OVERHEAD: usize = 64;
 const LONGEST_KEEP: Duration = Duration::from_secs(366 * 24 * 3600);
 

@@ -1,6 +1,6 @@
 //! Holds a tunnel's packets while its UE is idle or its next hop unknown, and lets them go in order.
 //!
-//! While a tunnel has a buffer its tag says so, and XDP passes all its packets up.
+//! While a tunnel has a buffer its tag says so, and XDP punts all its packets.
 
 use std::{sync::atomic::Ordering::SeqCst, time::Instant};
 
@@ -16,7 +16,8 @@ use super::{
 use crate::{lock, maps::tag, peers::slow_reason};
 
 impl SlowPath {
-    /// Keeps the message if it must wait, and says so. Otherwise what has waited goes first.
+    /// Buffers the message and returns true if it must wait. Otherwise the tunnel's buffered
+    /// packets are sent first.
     pub(super) fn hold(
         &mut self,
         context: PacketContext,
@@ -33,14 +34,15 @@ impl SlowPath {
         let (is_new, kept) =
             lock(&shared.slow.buffers).push(teid, cause, limits, message, context.tos);
         if is_new {
-            // A switch writes the route and then reads the tag. If it missed this, we see its route.
+            // A switch writes the route and then reads the tag. If the switch missed this flag,
+            // the review sees the new route.
             shared.maps.slot(teid).tag.fetch_or(Tag::HELD, SeqCst);
             self.review(teid);
         }
         kept.map(|()| true)
     }
 
-    /// Does with a tunnel's buffer what its route now calls for.
+    /// Keeps, sends or drops a tunnel's buffer, according to its present route.
     pub(super) fn review(&mut self, teid: Teid) {
         let route = self
             .shared

@@ -7,13 +7,13 @@ use sgw_common::{Address, DropReason, Flow, fold};
 use sgw_tunnel::Selector;
 
 const ROUTER_SOLICITATION: u8 = 133;
-/// A longer TCP packet with an unfinished checksum is taken to be several in one.
+/// A longer TCP packet with an unfinished checksum is taken to be a TSO packet.
 const LONGEST_SEGMENT: usize = 1500;
-/// What it is cut to. Its sender's segment size is lost, and every link takes this.
+/// The length that a TSO packet is cut to. Its sender's MSS is unknown, and every link takes this.
 const SAFE_LENGTH: usize = 1280;
 
 pub struct Inner<'a> {
-    /// Without whatever followed it.
+    /// The IP packet, without any padding behind it.
     pub bytes: &'a [u8],
     pub source: IpAddr,
     pub destination: IpAddr,
@@ -138,7 +138,7 @@ fn is_later_fragment(ip: &IpSlice<'_>) -> bool {
     }
 }
 
-/// Mends the IP header of the segment with this number.
+/// Sets the length, and for IPv4 the id and checksum, of the segment with this number.
 fn set_length(packet: &mut [u8], number: u16) {
     let length = packet.len() as u16;
     if packet[0] >> 4 == 6 {

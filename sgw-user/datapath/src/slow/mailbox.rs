@@ -1,4 +1,4 @@
-//! What other threads may tell or ask the slow path.
+//! Commands from other threads to the slow path, and what those threads may read of its state.
 
 use std::{
     io,
@@ -32,7 +32,7 @@ pub enum Command {
     Rerouted(Teid),
     /// A next hop that was unknown has been found, or given up.
     Resolved,
-    /// This and the next two are the [`sgw_tunnel::Change`] of the same name.
+    /// This and the next three are the [`sgw_tunnel::Change`] of the same name.
     DropBuffer(Teid),
     KeepBuffer(Teid, Duration),
     LimitBuffer(Teid, u16),

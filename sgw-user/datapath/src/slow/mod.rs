@@ -1,4 +1,4 @@
-//! The slow path: a complete relay for whatever XDP leaves, on a thread of its own so that a flood
+//! The slow path: a complete relay for whatever XDP punts, on a thread of its own so that a flood
 //! here does not hold up signalling. It reads the same maps as XDP.
 
 mod buffers;

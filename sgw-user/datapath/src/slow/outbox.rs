@@ -16,7 +16,7 @@ use crate::{Shared, maps::add, marker::Marker, mmsg, peers::slow_reason};
 
 const GRE_KEYED: [u8; 2] = [0x20, 0];
 
-/// A socket, with the position of its address.
+/// The socket that a packet leaves by, with the index of our address in [`Sockets::all`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum EgressSocket {
     Udp(usize),
@@ -25,7 +25,7 @@ enum EgressSocket {
     Breakout,
 }
 
-/// What to count once it is sent.
+/// What a packet is, which decides how it is counted.
 #[derive(Clone, Copy)]
 pub enum Content {
     /// A user's packet of this length.
@@ -236,7 +236,7 @@ impl EgressSocket {
     }
 }
 
-/// Our address with its position, and the peer's.
+/// The index of our address in [`Sockets::all`], that address, and the peer's.
 fn ends(shared: &Shared, route: Route) -> Result<(usize, IpAddr, IpAddr), DropReason> {
     if route.peer() == Peer::NONE {
         return Err(DropReason::TooManyPeers);

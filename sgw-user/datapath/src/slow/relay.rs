@@ -25,7 +25,7 @@ const LONGEST_CHAIN: usize = 4;
 impl SlowPath {
     /// Handles a datagram that came to our address `own`.
     pub(super) fn receive(&mut self, own: IpAddr, datagram: &Datagram<'_>) {
-        // XDP counts a first fragment before anybody can know whether the whole is sound.
+        // XDP has counted the packet as punted even if it turns out to be malformed.
         if let Some(teid) = datagram.bytes.get(4..8).and_then(<[u8]>::first_chunk) {
             self.arrived.push(Teid(u32::from_be_bytes(*teid)));
         }
@@ -171,7 +171,7 @@ impl SlowPath {
         true
     }
 
-    /// Sends a sound message on its way as if it had come by the tunnel `teid`.
+    /// Relays a well-formed message as if it had arrived on the tunnel `teid`.
     pub(super) fn route(&mut self, teid: Teid, message: &[u8], tos: u8) {
         let packet = Packet::parse(message).or(Err(DropReason::Truncated));
         if let Err(reason) = packet.and_then(|packet| self.follow(teid, &packet, tos)) {

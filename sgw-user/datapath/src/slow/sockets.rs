@@ -31,7 +31,8 @@ const UDP_NO_CHECK6_RX: c_int = 102;
 pub struct AddressSockets {
     pub address: IpAddr,
     pub udp: Socket,
-    /// Sends UDP from any port, so that a bearer keeps the one that it has in XDP.
+    /// A raw socket that sends UDP from any port, so that a bearer has the same source port as
+    /// in XDP.
     pub any_port: Option<Socket>,
     pub gre: Option<Socket>,
 }
@@ -176,12 +177,13 @@ impl Sockets {
         self.own.iter().position(|own| own.address == address)
     }
 
-    /// Those that receive.
+    /// The sockets that receive.
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         self.receivers().map(AsFd::as_fd)
     }
 
-    /// Sends a message of our own at once. One that is lost is sent again, or asked for again.
+    /// Sends a message of our own at once. Errors are ignored: an Echo Request is repeated, and a
+    /// peer repeats the packet that called for a response.
     pub fn send_signalling(&self, from: IpAddr, to: SocketAddr, message: &[u8]) {
         if let Some(own) = self.position(from) {
             let datagram = Outgoing {
@@ -316,7 +318,8 @@ pub fn past_icmp_errors<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Resul
     call()
 }
 
-/// Past the system's limit where we may, and otherwise up to it.
+/// Enlarges the socket's buffers: beyond `rmem_max` and `wmem_max` with CAP_NET_ADMIN, and
+/// otherwise up to them.
 fn enlarge(socket: &Socket) {
     for (forced, plain) in [
         (libc::SO_RCVBUFFORCE, libc::SO_RCVBUF),

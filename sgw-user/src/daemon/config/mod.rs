@@ -126,6 +126,7 @@ impl Options {
         set(&mut to.max_bearers, self.max_bearers.map(|n| n.0));
         set(&mut to.end_markers, self.end_markers.map(|n| n.0 as u8));
         set(&mut to.end_marker_drain, self.end_marker_drain.map(|t| t.0));
+        to.derive_drain = self.end_marker_drain.is_none();
         set(&mut to.udp_checksums, self.udp_checksums);
         to.fixed_source_port = self.fixed_source_port;
         to.dscp_by_qci = self.dscp.iter().map(|by| (by.qci, by.dscp)).collect();

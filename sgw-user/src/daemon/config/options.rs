@@ -131,7 +131,8 @@ pub(crate) struct Options {
     /// End Markers for each path switch [default: 1]
     #[arg(long, value_name = "N", help_heading = USER_PLANE)]
     pub end_markers: Option<Ranged<0, 16>>,
-    /// Wait for transmit queues before the End Marker of a bearer on several CPUs [default: 1ms]
+    /// Wait for transmit queues before the End Marker of a bearer on several CPUs [default: from
+    /// ring size and link speed]
     #[arg(long, value_name = "TIME", help_heading = USER_PLANE)]
     pub end_marker_drain: Option<Span>,
     /// Give IPv4 packets a UDP checksum even when they came without one

@@ -99,6 +99,16 @@ fn user_plane(page: &mut Page, now: &sgw_datapath::Stats) {
     page.metric("end_markers_total", "End Markers of our own.")
         .with("path", "xdp", now.xdp_end_markers)
         .with("path", "slow", now.slow_end_markers);
+    page.metric(
+        "end_marker_retries_total",
+        "Times that a driver refused an End Marker, which was kept for another attempt.",
+    )
+    .is(now.end_marker_retries);
+    page.metric(
+        "end_markers_abandoned_total",
+        "End Markers, ours or relayed, that were given up.",
+    )
+    .is(now.end_markers_abandoned);
     page.metric("dropped_packets_total", "User-plane packets dropped.")
         .by("reason", &now.drops);
     page.metric(
