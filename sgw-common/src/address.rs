@@ -6,7 +6,9 @@ use core::net::{IpAddr, Ipv6Addr};
 #[repr(C)]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Address {
+    /// The first eight bytes, as they lie in a packet.
     pub high: u64,
+    /// The last eight bytes.
     pub low: u64,
 }
 

@@ -11,12 +11,14 @@ pub struct Volatile<T>(UnsafeCell<T>);
 unsafe impl<T: Copy> Sync for Volatile<T> {}
 
 impl<T: Copy> Volatile<T> {
+    /// Reads the value.
     #[inline(always)]
     pub fn get(&self) -> T {
         // SAFETY: the cell holds a valid, aligned `T`.
         unsafe { self.0.get().read_volatile() }
     }
 
+    /// Writes the value.
     #[inline(always)]
     pub fn set(&self, value: T) {
         // SAFETY: as in `get`.

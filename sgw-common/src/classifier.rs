@@ -8,6 +8,7 @@ use crate::Address;
 pub struct Selector(Address);
 
 impl Selector {
+    /// For a UE's IPv4 address, or with `v6` for the /64 of this address.
     pub const fn of_address(address: Address, v6: bool) -> Self {
         Self(Address {
             high: address.high,
@@ -15,6 +16,7 @@ impl Selector {
         })
     }
 
+    /// For a downlink GRE key.
     pub const fn of_gre_key(key: u32) -> Self {
         Self(Address {
             high: 0,
@@ -23,9 +25,11 @@ impl Selector {
     }
 }
 
+/// Where a PDN connection's downlink goes.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct Classifier {
+    /// A number that no other PDN connection has.
     pub pdn: u32,
     /// The downlink tunnel of the default bearer.
     pub default: u32,
@@ -36,24 +40,37 @@ pub struct Classifier {
 /// What filters look at in a downlink packet. Ports are zero where the packet shows none.
 #[derive(Clone, Copy)]
 pub struct Flow {
+    /// The packet's source address.
     pub source: Address,
+    /// The TCP, UDP or SCTP source port.
     pub source_port: u16,
+    /// The destination port.
     pub destination_port: u16,
+    /// The IP protocol, or IPv6 next header.
     pub protocol: u8,
+    /// The type of service, or traffic class.
     pub tos: u8,
 }
 
+/// A downlink packet filter of a TFT. A field matches if it is equal under its mask.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct Filter {
+    /// The packet's source address.
     pub source: Address,
+    /// The bits of `source` that must match.
     pub source_mask: Address,
     /// First and last.
     pub source_ports: [u16; 2],
+    /// The first and last destination port.
     pub destination_ports: [u16; 2],
+    /// The IP protocol, or IPv6 next header.
     pub protocol: u8,
+    /// The bits of `protocol` that must match.
     pub protocol_mask: u8,
+    /// The type of service, or traffic class.
     pub tos: u8,
+    /// The bits of `tos` that must match.
     pub tos_mask: u8,
     /// Zero ends the list.
     pub teid: u32,

@@ -7,14 +7,20 @@ use crate::Address;
 pub mod feature {
     /// Plain packets may come: there is an IPv4 address, and no setting asks for more than a relay.
     pub const COMMON_PATH: u32 = 1;
+    /// Senders are checked against allow-lists.
     pub const ALLOW_LISTS: u32 = 1 << 1;
+    /// IPv4 packets get a UDP checksum even when they came without one.
     pub const UDP_CHECKSUMS: u32 = 1 << 2;
+    /// No longer read.
     #[deprecated = "the source port is chosen for each peer: see `UdpPorts`"]
     pub const FIXED_SOURCE_PORT: u32 = 1 << 3;
+    /// Downlink is accepted in GRE from LMAs.
     pub const GRE: u32 = 1 << 4;
+    /// Some APN has local breakout.
     pub const BREAKOUT: u32 = 1 << 5;
     /// Breakout traffic goes between tunnels and ports without the kernel.
     pub const ROUTING: u32 = 1 << 6;
+    /// Each packet's verdict is logged.
     pub const LOG: u32 = 1 << 7;
     /// Some port is a member of a bond or bridge.
     pub const MEMBER_PORTS: u32 = 1 << 8;
@@ -25,14 +31,19 @@ pub const CACHED_FLOWS: u32 = 8192;
 
 /// The sides of the user plane, as bits.
 pub mod side {
+    /// Towards eNodeBs, RNCs and SGSNs.
     pub const ACCESS: u8 = 1;
+    /// Towards PGWs and LMAs.
     pub const CORE: u8 = 2;
 }
 
+/// The load-time constants of the XDP programs.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct Config {
+    /// Bits of [`feature`].
     pub features: u32,
+    /// The bits of a TEID that index the array of tunnels.
     pub slot_mask: u32,
     /// The IPv4 addresses in network order. One address may stand twice.
     pub v4: [u32; 2],

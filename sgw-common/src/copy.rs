@@ -6,6 +6,7 @@
 pub struct Copied {
     /// On the monotonic clock, in nanoseconds.
     pub time: u64,
+    /// The local TEID of the packet's tunnel.
     pub teid: u32,
     /// Not zero for a traced frame on its way out.
     pub outbound: u16,

@@ -4,6 +4,7 @@
 //! type in a map that outlives the process raises [`LAYOUT`].
 
 #![no_std]
+#![warn(missing_docs)]
 
 mod address;
 mod cell;

@@ -20,16 +20,21 @@ pub mod stamp {
     pub const EXPECTED: usize = 32;
     /// Two words that cancel the keys out of a UDP checksum.
     pub const BALANCE: usize = 36;
+    /// Where the stamp ends.
     pub const END: usize = 44;
 
+    /// The value at [`MARK`].
     pub const MAGIC: u16 = u16::from_ne_bytes(*b"sg");
 }
 
 /// What is around the user's packet on one link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Framing {
+    /// GTP-U over IPv4.
     Gtp4,
+    /// GTP-U over IPv6.
     Gtp6,
+    /// Keyed GRE over IPv4.
     Gre4,
     /// Ethernet alone, as towards the data network.
     Plain,
@@ -84,7 +89,9 @@ impl Framing {
 /// The framing in which frames go to the gateway, and that in which they come back.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Route {
+    /// Towards the gateway.
     pub out: Framing,
+    /// From the gateway.
     pub back: Framing,
 }
 
@@ -135,17 +142,21 @@ pub struct Target {
 pub struct EnbTeid(pub u32);
 
 impl EnbTeid {
+    /// How many bearers the TEIDs can tell apart.
     pub const MAX_BEARERS: u32 = (1 << 24) - 1;
 
+    /// The TEID of a bearer's path after `generation` switches.
     pub const fn new(bearer: u32, generation: u8) -> Self {
         Self((generation as u32) << 24 | (bearer + 1))
     }
 
+    /// The bearer's number.
     #[inline(always)]
     pub const fn bearer(self) -> u32 {
         (self.0 & Self::MAX_BEARERS).wrapping_sub(1)
     }
 
+    /// How often the bearer was switched, modulo 256.
     #[inline(always)]
     pub const fn generation(self) -> u8 {
         (self.0 >> 24) as u8
@@ -168,6 +179,7 @@ pub struct Path {
 }
 
 impl Path {
+    /// Whether the End Marker of this generation's path has arrived.
     #[inline(always)]
     pub fn has_ended(&self, generation: u8) -> bool {
         generation.wrapping_sub(self.open.get()) >= 128
@@ -179,13 +191,17 @@ impl Path {
 pub struct Lane {
     /// Frames that came back on the right tunnel, and on a wrong one.
     pub received: Volatile<u64>,
+    /// Frames that came back on a wrong tunnel.
     pub misdelivered: Volatile<u64>,
     /// Frames that went out again. That stops at `limit`.
     pub sent: Volatile<u64>,
+    /// The value of `sent` at which the lane stops.
     pub limit: Volatile<u64>,
     /// The lane walks the targets from `first` to `end`, again and again.
     pub cursor: Volatile<u32>,
+    /// The index of the lane's first target.
     pub first: Volatile<u32>,
+    /// One more than the index of the lane's last target.
     pub end: Volatile<u32>,
     /// Where frames go out: 0 on the access side, 1 on the core side.
     pub port: Volatile<u32>,
@@ -195,6 +211,7 @@ pub struct Lane {
     pub wanted: [Volatile<u32>; SIZES],
     /// The last word of each eNodeB's address.
     pub enbs: [Volatile<u32>; 2],
+    /// The first words of a frame of each size.
     pub templates: [[Volatile<u64>; TEMPLATE_WORDS]; SIZES],
     /// The length of each template's frame.
     pub lengths: [Volatile<u32>; SIZES],

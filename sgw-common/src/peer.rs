@@ -4,19 +4,24 @@ use core::sync::atomic::AtomicU64;
 
 use crate::{Address, UdpPorts, Volatile};
 
+/// An entry of the map of peers.
 #[repr(C)]
 pub struct Peer {
     /// A change is written to the hop that is not in use, and then `active` is flipped.
     pub hops: [Volatile<Hop>; 2],
     /// The two addresses stay the same for as long as any tunnel or End Marker names the peer.
     pub source: Volatile<Address>,
+    /// The peer's address. `source` is ours.
     pub address: Volatile<Address>,
     /// Both addresses as an IPv4 header has them.
     pub pair: Volatile<u64>,
     /// The addresses' share of a checksum.
     pub sum: Volatile<u32>,
+    /// Not zero if the addresses are IPv6.
     pub v6: Volatile<u32>,
+    /// Its lowest bit is the index of the hop in use.
     pub active: AtomicU64,
+    /// The UDP ports towards the peer.
     pub udp_ports: UdpPorts,
 }
 
@@ -37,17 +42,21 @@ pub struct Hop {
     pub port: u32,
     /// VLAN tags as the frame has them, outer first.
     pub tags: [u32; 2],
+    /// The longest IP packet that the hop takes.
     pub mtu: u16,
     /// The MTU if the hop is ready, untagged and for IPv4, and otherwise zero: one comparison
     /// admits a plain packet.
     pub plain_mtu: u16,
+    /// How many of `tags` are used.
     pub tag_count: u8,
+    /// Bits such as [`Hop::READY`].
     pub flags: u8,
     /// A [`crate::SlowReason`], unless the hop is ready.
     pub slow_reason: u16,
 }
 
 impl Hop {
+    /// XDP can send on this hop.
     pub const READY: u8 = 1;
     /// The port takes frames of several buffers.
     pub const MULTI_BUFFER: u8 = 2;
@@ -66,6 +75,7 @@ impl Hop {
     /// In the map of exits, the way into the kernel. No device has this index.
     pub const INTO_KERNEL: u32 = 0;
 
+    /// Whether the flag is set.
     pub const fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
     }

@@ -3,6 +3,7 @@
 //! They build for the host too, as programs that do nothing, so that clippy sees them.
 
 #![no_std]
+#![warn(missing_docs)]
 
 /// Declares what every BPF object needs: a licence and a panic handler.
 #[macro_export]
