@@ -22,8 +22,18 @@ fn demo(words: &str) -> Command {
     command
 }
 
-/// Runs a scenario that must pass. Returns what it printed, and its capture.
+/// [`delivers_all`], with output that fits 100 columns.
 pub fn passes(words: &str) -> Result<(String, Tshark)> {
+    let (text, capture) = delivers_all(words)?;
+    assert!(
+        text.lines().all(|line| line.chars().count() <= 100),
+        "{text}"
+    );
+    Ok((text, capture))
+}
+
+/// Runs a scenario that must pass. Returns what it printed, and its capture.
+pub fn delivers_all(words: &str) -> Result<(String, Tshark)> {
     require_root();
     let capture = Tshark::empty();
     let output = demo(words).arg("--pcap").arg(capture.path()).output()?;
@@ -38,10 +48,6 @@ pub fn passes(words: &str) -> Result<(String, Tshark)> {
         assert_eq!(total(&text, row), 0, "{text}");
     }
     capture.assert_well_formed();
-    assert!(
-        text.lines().all(|line| line.chars().count() <= 100),
-        "{text}"
-    );
     Ok((text, capture))
 }
 

@@ -10,6 +10,7 @@ mod guards;
 mod handovers;
 mod harness;
 mod idle;
+mod ill_behaved;
 mod paths;
 mod peers;
 mod sessions;
