@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, fs};
 
-use crate::{assert_all_arrived, bench, complaint, report, rows, run};
+use crate::{assert_all_arrived, assert_all_counted, bench, complaint, report, rows, run};
 
 #[test]
 fn every_path_carries_saturating_load_both_ways_without_loss() {
@@ -13,11 +13,14 @@ fn every_path_carries_saturating_load_both_ways_without_loss() {
     let mut measured = BTreeSet::new();
     for case in rows(&report["forwarding"]) {
         assert_all_arrived(&case["gateways"][0]);
+        assert_all_counted(case);
         assert_all_arrived(&case["bare_redirect"]);
         assert_eq!(case["bearers"], 300);
         measured.insert(["path", "direction", "frames"].map(|key| case[key].as_str().unwrap()));
     }
-    assert_all_arrived(&report["forwarding"][0]["kernel_forwarding"]);
+    let mut cases = rows(&report["forwarding"]).iter();
+    let plain = cases.find(|case| case["path"] == "relay" && case["cores"] == 1);
+    assert_all_arrived(&plain.unwrap()["kernel_forwarding"]);
     for direction in ["uplink", "downlink"] {
         for path in ["relay", "ipv6", "breakout", "gre", "slow"] {
             assert!(

@@ -57,3 +57,10 @@ fn assert_all_arrived(row: &Value) {
         "{row}"
     );
 }
+
+/// Packets in equal packets out plus drops, by the gateway's own counters.
+#[track_caller]
+fn assert_all_counted(case: &Value) {
+    let row = &case["gateways"][0];
+    assert_eq!(row["counted"], row["sent"], "{case}");
+}

@@ -110,6 +110,16 @@ impl Testbed {
             .await_gateway(interval, timeout, || self.runner.check())
     }
 
+    /// The packets that our own gateway has counted as forwarded or dropped. `None` for another.
+    pub fn counted(&self) -> Result<Option<u64>> {
+        let Runner::Own(gateway) = &self.runner else {
+            return Ok(None);
+        };
+        let [xdp, slow] = ["xdp", "slow"].map(|path| format!("/datapath/{path}_packets"));
+        let forwarded = gateway.counter(&xdp)? + gateway.counter(&slow)?;
+        Ok(Some(forwarded + gateway.drops()?))
+    }
+
     /// Keeps the gateway on these CPUs.
     pub fn pin_to(&self, cpus: &[usize]) -> Affinity {
         Affinity::of_processes(&self.runner.pids(), cpus)

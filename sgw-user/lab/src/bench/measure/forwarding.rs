@@ -71,6 +71,9 @@ pub struct GatewayRate {
     pub rate: Rate,
     #[serde(flatten)]
     pub volume: Volume,
+    /// For this gateway, the packets that its statistics show as forwarded or dropped.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub counted: Option<u64>,
     /// For this gateway, each round's rate over that of its plain relay in the same round. With
     /// several cores, both rates are first divided by their bare redirect's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -147,6 +150,7 @@ pub fn measure(
     let has_kernel = case.cores == 1 && case.path.has_kernel_baseline();
     let [mut of_bare, mut of_kernel, mut of_plain, mut of_one_core] = <[Series; 4]>::default();
     let mut of_beds = vec![Series::default(); testbeds.len()];
+    let counted_before = counted(testbeds)?;
     for _ in 0..rounds.count {
         if has_kernel {
             of_kernel.extend(&kernel.generator, traffic, rounds.duration)?;
@@ -172,12 +176,15 @@ pub fn measure(
     }
 
     let frame_bytes = testbeds[0].generator.flow()?.format.mean_frame_bytes();
-    let result = |(testbed, series): (&Testbed, &Series)| {
+    let counted_after = counted(testbeds)?;
+    let result = |(at, (testbed, series)): (usize, (&Testbed, &Series))| {
+        let counted = counted_after[at].zip(counted_before[at]);
         let rate = series.beside(&of_bare);
         GatewayRate {
             gateway: testbed.name.clone(),
             volume: Volume::of(rate.mpps.median, frame_bytes),
             rate,
+            counted: counted.map(|(after, before)| after.saturating_sub(before)),
             share_of_plain: (testbed.name == OWN_NAME && plain.is_some())
                 .then(|| series.share_of(&of_plain)),
         }
@@ -187,8 +194,17 @@ pub fn measure(
         frame_bytes: rounded(frame_bytes),
         bare_redirect: of_bare.beside(&of_bare),
         kernel_forwarding: has_kernel.then(|| of_kernel.beside(&of_bare)),
-        gateways: testbeds.iter().zip(&of_beds).map(result).collect(),
+        gateways: testbeds
+            .iter()
+            .zip(&of_beds)
+            .enumerate()
+            .map(result)
+            .collect(),
     })
+}
+
+fn counted(testbeds: &[Testbed]) -> Result<Vec<Option<u64>>> {
+    testbeds.iter().map(Testbed::counted).collect()
 }
 
 /// The rounds of one gateway or baseline.
