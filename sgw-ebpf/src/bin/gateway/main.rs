@@ -31,7 +31,7 @@ mod work;
 use core::hint::cold_path;
 
 use aya_ebpf::{
-    bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT},
+    bindings::xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_REDIRECT},
     macros::xdp,
     programs::XdpContext,
 };
@@ -95,12 +95,24 @@ fn relay(frame: Frame) -> u32 {
     } else if let Some(action) = attempt::<Plain>(frame) {
         return action;
     }
+    match usual(frame) {
+        XDP_ABORTED => run(frame, receive),
+        action => action,
+    }
+}
+
+/// Returns `XDP_ABORTED` for a frame that needs the shape [`Any`].
+///
+/// A function of its own, so that its stack frame is gone when that shape runs. A chain of calls
+/// may have 512 bytes, and Linux 6.1 rounds each frame up to 32.
+#[inline(never)]
+fn usual(frame: Frame) -> u32 {
     let action = match ip::looks_like_v6(frame) {
         _ if enabled(feature::LOG) => None,
         true => attempt::<Usual<true>>(frame),
         false => attempt::<Usual<false>>(frame),
     };
-    action.unwrap_or_else(|| run(frame, receive))
+    action.unwrap_or(XDP_ABORTED)
 }
 
 /// `None` if the frame is unchanged, and needs a wider shape.

@@ -25,7 +25,9 @@ pub fn emit(frame: Frame, work: &mut Work<Any>) -> Step {
     if index >= Meta::PENDING_MARKERS {
         return Err(Verdict::CONSUMED);
     }
-    let pending = &maps::meta().ok_or(Verdict::CONSUMED)?.pending_markers()[index];
+    let meta = maps::meta().ok_or(Verdict::CONSUMED)?;
+    // Linux 6.1 forgets the check above if the index is spilled before it.
+    let pending = &meta.pending_markers()[maps::load(&index) % Meta::PENDING_MARKERS];
     if MarkerState::of(pending.teid.read()).is_final() {
         return Err(Verdict::CONSUMED);
     }
