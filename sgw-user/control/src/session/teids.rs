@@ -14,6 +14,9 @@ const QUARANTINE: usize = 32_768;
 /// The two sides take turns in runs of this many slots. The directions of a bearer arrive on
 /// different CPUs, which must not share a cache line, and each CPU's cache then holds only its own.
 const RUN: usize = 2048;
+/// Two slots share a cache line. In each block of this many of a side's slots, the even ones are
+/// handed out first, so that a few busy bearers on different CPUs share no line.
+const BLOCK: usize = 8192;
 const FREE: u32 = 0;
 const STATIC: u32 = u32::MAX;
 
@@ -27,7 +30,9 @@ pub struct Teids {
 
 /// The free slots of every other run.
 struct Pool {
-    /// Every free slot below this one is in `freed`.
+    /// The first slot of the first run.
+    start: usize,
+    /// How many slots have had their turn. Those of them that are free are in `freed`.
     fresh: usize,
     freed: VecDeque<Teid>,
 }
@@ -35,24 +40,35 @@ struct Pool {
 impl Pool {
     /// A free slot, as the TEID that it last had.
     fn take(&mut self, owners: &[u32]) -> Option<Teid> {
-        while self.freed.len() <= QUARANTINE && self.fresh < owners.len() {
-            let slot = self.fresh;
-            self.fresh += if slot % RUN == RUN - 1 { RUN + 1 } else { 1 };
+        let block = BLOCK.min(owners.len() / 2);
+        while self.freed.len() <= QUARANTINE && self.fresh < owners.len() / 2 {
+            let turn = self.fresh % block;
+            let own = self.fresh - turn + 2 * turn % block + 2 * turn / block;
+            let slot = self.start + own / RUN * 2 * RUN + own % RUN;
+            self.fresh += 1;
             if owners[slot] == FREE {
                 return Some(Teid(slot as u32));
             }
         }
         self.freed.pop_front()
     }
+
+    /// Whether [`Pool::take`] has passed this slot of an array of `slots`.
+    fn has_had_turn(&self, slot: usize, slots: usize) -> bool {
+        let (own, block) = (slot / (2 * RUN) * RUN + slot % RUN, BLOCK.min(slots / 2));
+        let place = own % block;
+        own - place + place / 2 + place % 2 * (block / 2) < self.fresh
+    }
 }
 
 impl Teids {
-    /// `slots` is a power of two.
+    /// `slots` is a power of two, and holds a run for each side.
     pub fn new(slots: u32) -> Self {
         Self {
             owners: vec![FREE; slots as usize],
-            pools: [0, RUN].map(|fresh| Pool {
-                fresh,
+            pools: [0, RUN].map(|start| Pool {
+                start,
+                fresh: 0,
                 freed: VecDeque::new(),
             }),
             used: 0,
@@ -98,7 +114,7 @@ impl Teids {
             return false;
         }
         let (slots, pool) = (self.owners.len(), self.pool(slot));
-        if slot < pool.fresh {
+        if pool.has_had_turn(slot, slots) {
             pool.freed.retain(|freed| freed.0 as usize % slots != slot);
         }
         self.occupy(teid, owner);
@@ -109,8 +125,8 @@ impl Teids {
         let slot = self.slot(teid);
         self.owners[slot] = FREE;
         self.used -= 1;
-        let pool = self.pool(slot);
-        if slot < pool.fresh {
+        let (slots, pool) = (self.owners.len(), self.pool(slot));
+        if pool.has_had_turn(slot, slots) {
             pool.freed.push_back(teid);
         }
     }
@@ -137,6 +153,22 @@ mod tests {
     use rand::{SeedableRng, rngs::StdRng};
 
     use super::*;
+
+    #[test]
+    fn the_first_tunnels_share_no_cache_line_and_every_slot_comes_back_once() {
+        let (mut teids, mut rng) = (Teids::new(4 * BLOCK as u32), StdRng::seed_from_u64(1));
+        let mut take = |teids: &mut Teids| teids.allocate(None, Side::Access, &mut rng);
+        let first: Vec<_> = (0..BLOCK / 2).map(|_| take(&mut teids).unwrap()).collect();
+        assert!(first.iter().all(|teid| teid.0 % 2 == 0));
+        assert!(teids.claim(Teid(1), None));
+        first
+            .into_iter()
+            .chain([Teid(1)])
+            .for_each(|teid| teids.release(teid));
+        let all: Vec<_> = std::iter::from_fn(|| take(&mut teids)).collect();
+        let slots: BTreeSet<_> = all.iter().map(|&teid| teids.slot(teid)).collect();
+        assert_eq!((all.len(), slots.len()), (4 * BLOCK, 4 * BLOCK));
+    }
 
     #[test]
     fn the_sides_keep_apart_until_one_has_no_slot_left() {
