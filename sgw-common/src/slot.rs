@@ -118,7 +118,7 @@ impl Route {
     }
 }
 
-/// The whole TEID, and all that can take a packet off the common path, to be compared at once.
+/// The whole TEID, and all that can take a packet off the straight run, to be compared at once.
 ///
 /// From the lowest bit:
 ///

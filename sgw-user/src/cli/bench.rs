@@ -49,7 +49,8 @@ pub(super) struct Args {
     ///
     /// The shell command runs in a private namespace that has the interfaces `access` and `core`.
     /// It must stay in the foreground and serve on the addresses $BENCH_S11 (also for S5-C),
-    /// $BENCH_S1U and $BENCH_S5U, with room for $BENCH_BEARERS bearers.
+    /// $BENCH_S1U and $BENCH_S5U, with room for $BENCH_BEARERS bearers. $BENCH_FLAGS has the
+    /// row's settings, as flags of `sgw run`.
     #[arg(long, value_name = "NAME=COMMAND", conflicts_with = "s11")]
     compare: Vec<OtherGateway>,
     /// Do nothing but attach, hand over and detach for this long, and watch the memory

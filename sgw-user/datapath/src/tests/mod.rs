@@ -134,8 +134,8 @@ impl Rig {
         self.maps.slot(LOCAL)
     }
 
-    /// The first packet of a tunnel takes the general path, and the second may take the common
-    /// one. Both must come to the same.
+    /// The first packet of a tunnel makes this CPU its owner, so the second may take a narrower
+    /// shape. Both must come to the same.
     #[track_caller]
     fn run(&self, frame: &[u8]) -> Verdict {
         let verdicts = [(); 2].map(|()| {
