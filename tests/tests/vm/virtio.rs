@@ -163,10 +163,7 @@ fn the_verifier_accepts_every_optional_feature() -> Result<()> {
             XdpMode::Native,
             &format!("{ARGS} --config /tmp/{config}.toml"),
         )?;
-        println!(
-            "{config}: {}",
-            guest.run("grep -h verified_insns /proc/$pid/fdinfo/*")?
-        );
+        println!("the verifier has taken {config}.toml");
         Relay::warm(&guest, &enb, &pgw)?.carry_sizes(Path::Xdp, &[64, 1400])?;
         guest.remove_gateway()?;
     }
