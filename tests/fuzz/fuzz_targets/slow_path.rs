@@ -158,8 +158,16 @@ fn ip_packet(
     payload: &[u8],
 ) -> Vec<u8> {
     let mut packet = Vec::new();
-    // The builder refuses the numbers of some extension headers, which leaves an empty packet.
-    let _ = builder.write(&mut packet, IpNumber(protocol), payload);
+    // The builder cannot take the number of an extension header, so the number is put in later.
+    let written = builder.write(&mut packet, IpNumber::UDP, payload);
+    written.expect("the payload fits a packet");
+    if packet[0] >> 4 == 6 {
+        packet[6] = protocol;
+    } else {
+        (packet[9], packet[10], packet[11]) = (protocol, 0, 0);
+        let sum = etherparse::checksum::Sum16BitWords::new().add_slice(&packet[..20]);
+        packet[10..12].copy_from_slice(&sum.ones_complement().to_ne_bytes());
+    }
     packet
 }
 
