@@ -2,11 +2,13 @@
 //! generic mode. A boot is slow, so one guest has both and runs every case.
 
 use std::{
-    env, thread,
+    env,
+    panic::{self, AssertUnwindSafe},
+    thread,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Result, anyhow, ensure};
 use sgw::{datapath::XdpMode, lab::wait_until, tunnel::Side};
 use sgw_tests::{
     Tshark,
@@ -53,29 +55,38 @@ fn on_linux_6_12() -> Result<()> {
     run_all(Kernel::Linux6_12)
 }
 
-/// `SGW_VM_CASE=E1000e/vlans` runs only the cases with that text in their name.
+/// `SGW_VM_CASE=E1000e/vlans,vrf` runs only the cases with one of those texts in their name.
 fn run_all(kernel: Kernel) -> Result<()> {
     let guest = &Guest::boot(kernel, &[Nic::Igb, Nic::Igb, Nic::E1000e, Nic::E1000e])?;
-    let filter = env::var("SGW_VM_CASE").unwrap_or_default();
-    for (nic, access, spare) in [(Nic::Igb, 0, 2), (Nic::E1000e, 2, 0)] {
-        let core = access + 1;
-        let site = Site {
-            guest,
-            nic,
-            access,
-            core,
-            spare,
-        };
-        for (name, case) in CASES {
+    let (filter, mut failures) = (env::var("SGW_VM_CASE").unwrap_or_default(), Vec::new());
+    for (name, case) in CASES {
+        for (nic, access, spare) in [(Nic::Igb, 0, 2), (Nic::E1000e, 2, 0)] {
             let (name, started) = (format!("{nic:?}/{name}"), Instant::now());
-            if name.contains(&filter) {
-                eprint!("{name}: ");
-                case(site).context(name)?;
-                guest.clear_network()?;
-                eprintln!("{:.0?}", started.elapsed());
+            if !filter.split(',').any(|part| name.contains(part)) {
+                continue;
             }
+            let site = Site {
+                guest,
+                nic,
+                access,
+                core: access + 1,
+                spare,
+            };
+            // One boot should show every failure, so the next case runs all the same.
+            let outcome = panic::catch_unwind(AssertUnwindSafe(|| case(site)));
+            if let Err(error) = outcome.unwrap_or_else(|_| Err(anyhow!("an assertion failed"))) {
+                eprintln!(
+                    "{name} failed: {error:#}\n{}",
+                    guest.run("tail /tmp/log; true")?
+                );
+                let _ = guest.remove_gateway();
+                failures.push(name.clone());
+            }
+            guest.clear_network()?;
+            eprintln!("{name}: {:.0?}", started.elapsed());
         }
     }
+    ensure!(failures.is_empty(), "failed: {failures:?}");
     Ok(())
 }
 
@@ -208,8 +219,7 @@ fn relays_hands_over_and_restarts(site: Site) -> Result<()> {
         site.peer(Side::Access, 2, false)?,
         site.peer(Side::Access, 3, true)?,
     ];
-    let mut pgw = site.peer(Side::Core, 2, false)?;
-    pgw.pause /= 4;
+    let pgw = site.peer(Side::Core, 2, false)?;
     meet(guest, &pgw, &enbs[1])?;
     let nodes = Core::beside(&enbs[0], &pgw)?;
     let (session, up, mut down) = nodes.attach(guest, 9, (&enbs[0], &pgw))?;
@@ -274,6 +284,8 @@ fn changes_vlan_tags(site: Site) -> Result<()> {
          link add epc link outer type vlan id 300"
     ))?;
     guest.ip(&addresses("ran", "epc"))?;
+    // A packet socket allows a frame one 802.1Q tag beyond the MTU, and no 802.1ad tag.
+    guest.taps[site.core].set("mtu 1508")?;
     let (single, double) = (
         [Tag::Customer(100)],
         [Tag::Service(200), Tag::Customer(300)],
