@@ -5,6 +5,7 @@ mod package;
 mod released;
 mod setup;
 mod shell;
+mod standby;
 mod test;
 mod toolchain;
 mod vm;
@@ -25,6 +26,9 @@ enum Task {
         /// Also fetch what `cargo xtask test --vm` boots
         #[arg(long)]
         vm: bool,
+        /// Also fetch keepalived and Redis, for `sgw demo failover` and `sgw bench`
+        #[arg(long)]
+        standby: bool,
     },
     /// Build the gateway and run `sgw demo`
     #[command(disable_help_flag = true)]
@@ -41,7 +45,7 @@ enum Task {
 
 fn main() -> ExitCode {
     let result = match Task::parse() {
-        Task::Setup { vm } => set_up(vm),
+        Task::Setup { vm, standby } => set_up(vm, standby),
         Task::Demo { args } => demo(&args),
         Task::Test(args) => test::run(&args),
         Task::Package => package::run(),
@@ -55,10 +59,13 @@ fn main() -> ExitCode {
     }
 }
 
-fn set_up(vm: bool) -> Result<()> {
+fn set_up(vm: bool, standby: bool) -> Result<()> {
     setup::bpf_toolchain()?;
     if vm {
         vm::prepare()?;
+    }
+    if standby {
+        standby::provide()?;
     }
     shell::say("Ready for `cargo build`");
     Ok(())
@@ -67,6 +74,9 @@ fn set_up(vm: bool) -> Result<()> {
 /// Becomes the demo, so that Ctrl-C and the exit status are its own.
 fn demo(args: &[OsString]) -> Result<()> {
     apt::provide(&[setup::IP])?;
+    if args.iter().any(|word| word == "failover") {
+        standby::provide()?;
+    }
     let mut demo = shell::as_root(build_release()?)?;
     Err(demo.arg("demo").args(args).exec()).context("cannot start the demo")
 }

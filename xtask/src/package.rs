@@ -19,7 +19,7 @@ const MAINTAINER: &str = "The sgw authors <sgw@example.org>";
 const DOC: &str = "usr/share/doc/sgw";
 
 /// Files of the checkout, where they go, and their modes.
-const FILES: [(&str, &str, u32); 9] = [
+const FILES: [(&str, &str, u32); 10] = [
     (
         "xtask/debian/sgw.service",
         "lib/systemd/system/sgw.service",
@@ -38,6 +38,11 @@ const FILES: [(&str, &str, u32); 9] = [
     (
         "docs/sgw.toml",
         "usr/share/doc/sgw/examples/sgw.toml",
+        0o644,
+    ),
+    (
+        "docs/keepalived.conf",
+        "usr/share/doc/sgw/examples/keepalived.conf",
         0o644,
     ),
     ("docs/sgw.toml", "etc/sgw/sgw.toml", 0o644),

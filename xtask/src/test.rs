@@ -19,11 +19,12 @@ use crate::{
 const FUZZ: &str = "tests/fuzz/Cargo.toml";
 
 /// What the tests run, besides the gateway.
-const TOOLS: [Tool; 5] = [
+const TOOLS: [Tool; 6] = [
     setup::IP,
     // Its library sets the clock of a gateway that starts from a recorded state.
     Tool::new("faketime", "faketime"),
     Tool::new("nft", "nftables"),
+    Tool::new("openssl", "openssl"),
     Tool::new("ping", "iputils-ping"),
     Tool::new("tshark", "tshark"),
 ];
@@ -49,6 +50,7 @@ pub fn run(args: &Args) -> Result<()> {
         paths.push(("SGW_CAPTURES", folder(dir)?));
     }
     apt::provide(&TOOLS)?;
+    crate::standby::provide()?;
     paths.extend(promtool()?.map(|program| ("PROMTOOL", program)));
     setup::bpf_toolchain()?;
     if args.vm {

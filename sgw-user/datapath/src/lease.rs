@@ -9,21 +9,12 @@ use std::{
     time::Instant,
 };
 
+use sgw_common::Handover;
+
 use crate::{
     lock,
     maps::{Mapped, monotonic_now},
 };
-
-/// The entry of the map `SGW_HANDOVER`.
-#[repr(C)]
-pub struct Handover {
-    pub lease_until: AtomicU64,
-    pub parks_until: AtomicU64,
-}
-
-impl Handover {
-    pub const PARKED: u16 = 2;
-}
 
 /// Until when the datapath may forward. XDP and the slow path both check it, and it starts expired.
 #[derive(Default)]

@@ -76,7 +76,7 @@ pub struct Datapath {
     tunnels: tunnels::Tunnels,
     threads: Threads,
     _tracepoints: refusals::Tracepoints,
-    handover: maps::Mapped<lease::Handover>,
+    handover: maps::Mapped<sgw_common::Handover>,
 }
 
 impl Datapath {

@@ -17,13 +17,12 @@ use aya::maps::{Map, MapData, RingBuf};
 use etherparse::{
     IpNumber, NetSlice, SlicedPacket, UdpSlice, checksum::Sum16BitWords, defrag::IpDefragPool,
 };
-use sgw_common::DropReason;
+use sgw_common::{DropReason, Handover};
 use sgw_wire::{Teid, gtpu};
 
 use crate::{
     HeldPackets, Shared,
     identity::Running,
-    lease::Handover,
     lock,
     maps::{Mapped, monotonic_now},
     marker, observe,

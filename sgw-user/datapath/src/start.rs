@@ -84,12 +84,11 @@ pub fn start(
     monitor.refresh()?;
 
     let mut tunnels = Tunnels::new(&shared)?;
-    let handover = object.array("SGW_HANDOVER").ok();
-    let entry = || handover.as_ref().map_or(Mapped::anonymous(1), Mapped::new);
+    let handover = object.array("SGW_HANDOVER")?;
     if let Some(lease) = &shared.settings.lease {
-        lease.mirror_in(entry()?);
+        lease.mirror_in(Mapped::new(&handover)?);
     }
-    let handover = entry()?;
+    let handover = Mapped::new(&handover)?;
     // The End Markers that a standby's old programs have pending are its partner's business now.
     let previous = plan.previous().filter(|_| shared.may_forward());
     let takeover = Takeover::restore(previous, &mut tunnels, state);

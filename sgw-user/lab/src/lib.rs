@@ -7,6 +7,7 @@
 //! | send numbered packets and count them | [`Traffic`] |
 //! | play a scenario of `sgw demo` | [`Scenario`], [`Outcome`] |
 //! | add an LMA, a PCRF or a server for local breakout | [`embedded`] |
+//! | run an active and a standby, with keepalived and a store | [`Pair`] |
 //! | build another topology | [`Netns`], [`Veth`], [`Tap`], [`Gateway`] |
 //! | measure | [`mod@bench`] |
 
@@ -21,6 +22,7 @@ mod harness;
 mod lab;
 mod network;
 mod nodes;
+mod pair;
 mod renamed;
 mod scenarios;
 mod traffic;
@@ -33,6 +35,7 @@ pub use harness::*;
 pub use lab::{Lab, Setup};
 pub use network::{Capture, Family, Host, Net, Network};
 pub use nodes::*;
+pub use pair::{Failover, Machine, Pair, Store};
 pub use renamed::*;
 pub(crate) use scenarios::Describe;
 pub use scenarios::{Scenario, steps};

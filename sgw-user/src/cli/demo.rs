@@ -10,13 +10,13 @@ use std::{
 
 use anyhow::{Context, Result};
 use sgw_datapath::XdpMode;
-use sgw_lab::{Outcome, Scenario, Setup, require_root, stop_on_signals, write_pcap};
+use sgw_lab::{Failover, Outcome, Scenario, Setup, require_root, stop_on_signals, write_pcap};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// What to play; --list names them all
-    #[arg(default_value = "x2", value_parser = Scenario::named)]
-    scenario: &'static Scenario,
+    #[arg(default_value = "x2", value_parser = Choice::named)]
+    scenario: Choice,
     /// Print the scenarios and exit
     #[arg(long)]
     list: bool,
@@ -33,10 +33,32 @@ pub(super) struct Args {
     /// messages, and leave bearers out of Modify Bearer
     #[arg(long)]
     ill_behaved: bool,
+    /// In the failover scenario: how many sessions the pair holds
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(4..=1_000_000))]
+    sessions: u32,
+    /// In the failover scenario: the gateways' --replicate-lease
+    #[arg(long, value_name = "TIME", default_value = "500ms")]
+    lease: humantime::Duration,
+}
+
+#[derive(Clone, Copy)]
+enum Choice {
+    CallFlow(&'static Scenario),
+    Failover,
+}
+
+impl Choice {
+    fn named(name: &str) -> Result<Self, String> {
+        match name {
+            Failover::NAME => Ok(Self::Failover),
+            _ => (Scenario::named(name).map(Self::CallFlow))
+                .map_err(|all| format!("{all}, {}", Failover::NAME)),
+        }
+    }
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let (scenario, mut out) = (args.scenario, io::stdout());
+    let mut out = io::stdout();
     if args.list {
         let width = Scenario::all()
             .map(|scenario| scenario.name.len())
@@ -45,6 +67,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         for Scenario { name, summary, .. } in Scenario::all() {
             writeln!(out, "{name:<width$}  {summary}")?;
         }
+        writeln!(out, "{:<width$}  {}", Failover::NAME, Failover::SUMMARY)?;
         return Ok(());
     }
     require_root()?;
@@ -60,6 +83,9 @@ pub(super) fn run(args: Args) -> Result<()> {
         setup = setup.ill_behaved();
     }
     let binary = env::current_exe().context("cannot find this program's own file")?;
+    let Choice::CallFlow(scenario) = args.scenario else {
+        return fail_over(&args, &binary, setup);
+    };
     writeln!(out, "{}: {}", scenario.name, scenario.summary)?;
 
     let outcome = Outcome::of(scenario, &binary, setup)?;
@@ -83,6 +109,23 @@ pub(super) fn run(args: Args) -> Result<()> {
         )?;
     }
     Ok(writeln!(out, "\n{} passed.", scenario.name)?)
+}
+
+fn fail_over(args: &Args, binary: &Path, setup: Setup) -> Result<()> {
+    let (name, mut out) = (Failover::NAME, io::stdout());
+    writeln!(out, "{name}: {}", Failover::SUMMARY)?;
+    let demo = Failover {
+        sessions: args.sessions,
+        captures: args.pcap.is_some(),
+    };
+    let setup = setup.flags(&format!("--replicate-lease {}ms", args.lease.as_millis()));
+    let frames = demo.play(binary, setup, &mut out);
+    let frames = frames.with_context(|| format!("{name} failed"))?;
+    if let Some(path) = &args.pcap {
+        write_pcap(path, &frames)?;
+        writeln!(out, "Wrote {} frames to {}.", frames.len(), path.display())?;
+    }
+    Ok(writeln!(out, "\n{name} passed.")?)
 }
 
 /// Fails before the run if the capture could not be saved after it, and changes nothing.

@@ -58,7 +58,6 @@ enum Command {
     /// Refuse new sessions, while the present ones go on
     Drain(drain::Args),
     /// Swap the roles of the active gateway and its standby, losing no packet
-    #[command(hide = true)]
     Switchover(switchover::Args),
     /// Stop forwarding: end the gateway and remove what it put in the kernel
     Detach(detach::Args),

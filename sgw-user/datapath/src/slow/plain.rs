@@ -86,7 +86,7 @@ impl SlowPath {
         datagram: &Datagram<'a>,
     ) -> Result<(Teid, &'a [u8]), DropReason> {
         if !self.shared.may_forward() {
-            return Err(DropReason::Discarded);
+            return Err(DropReason::NotActive);
         }
         if !self
             .shared

@@ -37,7 +37,7 @@ impl SlowPath {
     fn dispatch(&mut self, own: IpAddr, datagram: &Datagram<'_>) -> Result<(), DropReason> {
         let (shared, from) = (&self.shared, datagram.from);
         if !shared.may_forward() {
-            return Err(DropReason::Discarded);
+            return Err(DropReason::NotActive);
         }
         if ![Side::Access, Side::Core]
             .iter()

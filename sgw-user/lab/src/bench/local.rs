@@ -18,6 +18,7 @@ use super::{
     path::Path,
     process::OtherGateway,
     progress::Progress,
+    replication::{NAMES, Standby},
     report::Report,
     testbed::{NoIpsec, OWN_NAME, Testbed},
 };
@@ -53,6 +54,9 @@ impl Local {
             suite.order()?;
         }
         suite.other_paths()?;
+        if plan.has(Part::Replication) {
+            suite.replication()?;
+        }
         suite.sweep()?;
         Ok(suite.report)
     }
@@ -261,6 +265,33 @@ impl<'a> Suite<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Measures two gateways in turns, one of them with a store and a standby on this machine.
+    fn replication(&mut self) -> Result<()> {
+        if let Err(missing) = crate::Store::check_installed()
+            && self.plan.only.is_empty()
+        {
+            self.report
+                .note(format!("Replication is left out: {missing}."));
+            return Ok(());
+        }
+        let bearers = self.step_near(USUAL_BEARERS);
+        let mut testbeds = Vec::new();
+        for name in NAMES {
+            let mut testbed = self.start(Path::Relay, bearers, "")?;
+            testbed.name = name.into();
+            testbeds.push(testbed);
+        }
+        let _standby = Standby::start(&mut testbeds[1])?;
+        let mut attached = self.attach(&mut testbeds, bearers)?;
+        anyhow::ensure!(
+            attached.len() == NAMES.len(),
+            "{}",
+            self.report.notes.join("; ")
+        );
+        self.forward(&mut testbeds, Path::Relay, Frames::Small, 1)?;
+        self.hand_over(&mut testbeds, &mut attached)
     }
 
     /// Measures the relay at each number of bearers.

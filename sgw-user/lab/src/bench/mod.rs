@@ -6,6 +6,7 @@
 
 mod baseline;
 mod cpus;
+mod crowd;
 mod load;
 mod local;
 mod measure;
@@ -14,6 +15,7 @@ mod peers;
 mod process;
 mod progress;
 mod remote;
+mod replication;
 mod report;
 mod route;
 mod testbed;
@@ -21,6 +23,7 @@ mod topology;
 
 use std::time::Duration;
 
+pub(crate) use crowd::Crowd;
 pub use local::Local;
 use measure::{forwarding::Rounds, order::Handovers};
 pub use process::OtherGateway;
@@ -63,6 +66,8 @@ pub enum Part {
     Order,
     /// The time from `kill -9` to the next handover
     Restart,
+    /// Forwarding and handovers with a standby and without. It needs redis-server
+    Replication,
 }
 
 /// What to measure, and for how long. A field that is empty or `None` takes the run's default.

@@ -220,6 +220,23 @@ impl Traffic {
         (0..packets).for_each(|_| plane.send_to_drop(flow));
     }
 
+    /// Stops waiting for the packets in flight, so that the flows go on sending through an outage.
+    pub(crate) fn write_off(&self) {
+        for flow in &mut self.plane().flows {
+            (flow.down.arrived, flow.up.arrived) = (flow.down.next, flow.up.next);
+        }
+    }
+
+    /// From now on an End Marker may come twice, as it does after a failover.
+    pub fn allow_repeated_end_markers(&self) {
+        self.plane().repeated_end_markers.get_or_insert(0);
+    }
+
+    /// How many have come again since [`Traffic::allow_repeated_end_markers`].
+    pub fn repeated_end_markers(&self) -> u64 {
+        self.plane().repeated_end_markers.unwrap_or(0)
+    }
+
     /// The sums over all flows: downlink, then uplink.
     pub fn tallies(&self) -> [Tally; 2] {
         let flows = &self.plane().flows;

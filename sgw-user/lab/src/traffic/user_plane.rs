@@ -144,6 +144,8 @@ pub(super) struct UserPlane {
     delayed: VecDeque<(Instant, Route, Vec<u8>)>,
     next_tick: Instant,
     pub faults: Faults,
+    /// How many End Markers came a second time, or `None` while that is a fault.
+    pub repeated_end_markers: Option<u64>,
 }
 
 impl UserPlane {
@@ -157,6 +159,7 @@ impl UserPlane {
             delayed: VecDeque::new(),
             next_tick: Instant::now(),
             faults,
+            repeated_end_markers: None,
         }
     }
 
@@ -299,6 +302,11 @@ impl UserPlane {
         let tunnel_end = tunnel_end.ok_or_else(|| format!("{what} for the unknown TEID {teid}"))?;
         let role = tunnel_end.role;
         if tunnel_end.ended {
+            if let (kind::END_MARKER, Some(count)) = (packet.kind(), &mut self.repeated_end_markers)
+            {
+                *count += 1;
+                return Ok(());
+            }
             return Err(format!("{what} behind the End Marker of {teid}"));
         } else if packet.kind() == kind::G_PDU {
             return self

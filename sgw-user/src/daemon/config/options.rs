@@ -18,6 +18,7 @@ use crate::daemon::{
 const SIGNALLING: &str = "Signalling";
 const USER_PLANE: &str = "User plane";
 const GUARDS: &str = "Limits and guards";
+const PAIR: &str = "Standby";
 const WATCHING: &str = "Logs and metrics";
 
 /// What is `None` or empty was not given, and keeps its default.
@@ -200,36 +201,29 @@ pub(crate) struct Options {
     pub error_indication_rate: Option<Ranged<0>>,
 
     /// Be one of an active and a standby, which share this Valkey or Redis; rediss:// for TLS
-    #[arg(skip)]
-    #[serde(skip)]
+    #[arg(long, value_name = "redis://HOST:PORT", help_heading = PAIR)]
+    #[serde(deserialize_with = "one_or_many")]
     pub replicate: Vec<String>,
     /// The name that keeps this pair apart from others in the store [default: the S11 address]
-    #[arg(skip)]
-    #[serde(skip)]
+    #[arg(long, value_name = "NAME", help_heading = PAIR)]
     pub replicate_name: Option<String>,
     /// Read the store's password from the first line of this file
-    #[arg(skip)]
-    #[serde(skip)]
+    #[arg(long, value_name = "FILE", help_heading = PAIR)]
     pub replicate_password_file: Option<PathBuf>,
     /// Each --replicate is a Sentinel, and this is the name by which they know the store
-    #[arg(skip)]
-    #[serde(skip)]
+    #[arg(long, value_name = "NAME", help_heading = PAIR)]
     pub replicate_sentinel: Option<String>,
     /// Trust the certificate authorities in this PEM file [default: the system's]
-    #[arg(skip)]
-    #[serde(skip)]
+    #[arg(long, value_name = "FILE", help_heading = PAIR)]
     pub replicate_ca: Option<PathBuf>,
     /// Show the store the certificate in this PEM file, which also holds its key
-    #[arg(skip)]
-    #[serde(skip)]
+    #[arg(long, value_name = "FILE", help_heading = PAIR)]
     pub replicate_cert: Option<PathBuf>,
     /// How long the active gateway may be silent before the standby takes over [default: 500ms]
-    #[arg(skip)]
-    #[serde(skip)]
+    #[arg(long, value_name = "TIME", help_heading = PAIR)]
     pub replicate_lease: Option<Timeout>,
     /// The TCP port on which the other gateway reaches this one [default: 2124, or any if taken]
-    #[arg(skip)]
-    #[serde(skip)]
+    #[arg(long, value_name = "PORT", help_heading = PAIR)]
     pub partner_port: Option<Ranged<1, 65_535>>,
 
     // These are sections of the file, and have no flags.

@@ -13,7 +13,7 @@ use super::{
     addresses::LOWEST_PRIORITY,
     client::{Heartbeat, Store, Term},
     entry::{Entry, Id},
-    worker::{Notice, Order, Worker},
+    worker::{Command, Notice, Worker},
 };
 
 /// Batches that wait share one entry, up to about this size.
@@ -118,11 +118,11 @@ impl Worker {
             }
             (pair.wants_snapshot).store(self.progress.needs_snapshot(), SeqCst);
             let wait = next_renewal.saturating_duration_since(Instant::now());
-            let mut order = self.orders.recv_timeout(wait).ok();
+            let mut command = self.commands.recv_timeout(wait).ok();
             let (mut batches, mut size, mut last, mut release) = (Vec::new(), 0, None, false);
-            while let Some(next) = order.take() {
+            while let Some(next) = command.take() {
                 match next {
-                    Order::Append {
+                    Command::Append {
                         tenure,
                         number,
                         batch,
@@ -131,12 +131,12 @@ impl Worker {
                         batches.push(batch);
                         self.taken = number;
                     }
-                    Order::Release { tenure } => release = tenure == self.tenure,
-                    Order::Packets(packets) => store.leave_packets(&packets)?,
-                    Order::Append { .. } => {}
+                    Command::Release { tenure } => release = tenure == self.tenure,
+                    Command::Packets(packets) => store.leave_packets(&packets)?,
+                    Command::Append { .. } => {}
                 }
                 if size < LARGEST_ENTRY {
-                    order = self.orders.try_recv().ok();
+                    command = self.commands.try_recv().ok();
                 }
             }
             if let Some(last) = last {

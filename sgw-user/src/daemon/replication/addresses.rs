@@ -132,7 +132,7 @@ fn priority(pair: &Pair, state: &State) -> Option<i16> {
         && state.saved.epoch > 0
         && state.role_since.elapsed() < pair.settings.store_timeout();
     if state.has_lease() && state.forwards {
-        Some(state.saved.priority.max(LOWEST_PRIORITY).into())
+        Some(state.saved.priority.into())
     } else {
         (state.grace_until.is_none() && !is_asking).then_some(FAULT)
     }

@@ -59,10 +59,12 @@ pub(super) fn start(
     settings: &Settings,
     restore: impl FnOnce() -> Result<(Store, Controller)>,
 ) -> Result<(Store, Controller, Replication)> {
+    let settings = &settings.read_files()?;
     check_store(settings)?;
     let listener = partner::listen(settings.partner_port)?;
     let mut saved = Saved::read(&settings.state_dir).unwrap_or_else(|| Saved {
         node: Node(rand::random()),
+        priority: addresses::LOWEST_PRIORITY,
         ..Saved::default()
     });
     // A gateway that has never joined offers its own state, in case the store has none.
@@ -91,11 +93,11 @@ pub(super) fn start(
     );
     pair.save(&saved);
     let pair = Arc::new(pair);
-    let (order, orders) = mpsc::channel();
+    let (command, commands) = mpsc::channel();
     let (notice, notices) = tokio::sync::mpsc::channel(QUEUED_NOTICES);
     let worker = Worker {
         pair: Arc::clone(&pair),
-        orders,
+        commands,
         notices: notice,
         tenure: 0,
         taken: 0,
@@ -115,7 +117,7 @@ pub(super) fn start(
     while pair.read(|it| it.saved.is_active && !it.has_lease()) && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(2));
     }
-    let replication = Replication::new(pair, Arc::clone(config), order, notices, &saved);
+    let replication = Replication::new(pair, Arc::clone(config), command, notices, &saved);
     Ok((store, controller, replication))
 }
 

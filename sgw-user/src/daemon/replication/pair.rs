@@ -92,6 +92,8 @@ pub(super) struct State {
     /// The partner may count on this gateway not to take over before then.
     pub promised_until: Instant,
     pub is_taking_over: bool,
+    /// The process is stopping, and will not take over any more.
+    pub is_leaving: bool,
     /// After a switchover, it forwards what still reaches it until then.
     pub grace_until: Option<Instant>,
 }
@@ -136,6 +138,8 @@ pub(crate) struct Pair {
     pub(super) applied: AtomicU64,
     /// The store is lost, and batches may be acknowledged without it.
     pub(super) unreplicated: AtomicBool,
+    /// The datapath has started, and the signalling thread takes notices.
+    pub(super) has_started: AtomicBool,
     pub(super) wants_snapshot: AtomicBool,
     pub(super) wants_switchover: AtomicBool,
 }
@@ -162,6 +166,7 @@ impl Pair {
             // The process before this one may have made a promise.
             promised_until: now + settings.lease,
             is_taking_over: false,
+            is_leaving: false,
             grace_until: None,
             saved,
         };
@@ -175,6 +180,7 @@ impl Pair {
             stored: 0.into(),
             applied: 0.into(),
             unreplicated: false.into(),
+            has_started: false.into(),
             wants_snapshot: false.into(),
             wants_switchover: false.into(),
             settings,

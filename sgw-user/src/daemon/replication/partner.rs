@@ -82,6 +82,8 @@ struct Greeting {
     is_active: bool,
     /// The active gateway has lost the store, and is about to acknowledge changes without it.
     is_unreplicated: bool,
+    /// The standby is stopping.
+    is_leaving: bool,
     /// In an answer: the sender will not take over for this long.
     promise: Option<Duration>,
 }
@@ -96,6 +98,7 @@ impl Greeting {
             epoch: state.saved.epoch,
             is_active: is_active && !state.is_deposed && !state.is_stalled,
             is_unreplicated: state.store_fault.is_some(),
+            is_leaving: state.is_leaving && !state.saved.is_active && !state.is_taking_over,
             promise: None,
         }
     }
@@ -104,6 +107,9 @@ impl Greeting {
     fn heed(&self, pair: &Pair, state: &mut State) -> bool {
         let (now, epoch) = (Instant::now(), state.saved.epoch);
         state.partner_heard = Some(now);
+        if self.is_leaving {
+            partner_ended(state, self.run);
+        }
         if !self.is_active {
             return false;
         }

@@ -22,6 +22,8 @@ pub(crate) struct Settings {
     pub(super) servers: Vec<ConnectionInfo>,
     /// The name by which the Sentinels know the store.
     pub(super) sentinel: Option<String>,
+    /// Where [`Self::read_files`] finds the next three.
+    files: [Option<PathBuf>; 3],
     pub(super) password: Option<String>,
     /// PEM: the authorities to trust, and our certificate with its key.
     pub(super) authorities: Option<Vec<u8>>,
@@ -99,14 +101,18 @@ impl Settings {
         let mut addresses: Vec<_> = own.into_iter().flat_map(|own| own.iter()).collect();
         addresses.sort_unstable();
         addresses.dedup();
-        let file = |flag, path: &Option<PathBuf>| path.as_deref().map(|it| read(flag, it));
-        let password = file("replicate-password-file", &options.replicate_password_file);
         Ok(Some(Self {
             servers,
             sentinel: options.replicate_sentinel.clone(),
-            password: password.transpose()?.map(first_line).transpose()?,
-            authorities: file("replicate-ca", &options.replicate_ca).transpose()?,
-            certificate: file("replicate-cert", &options.replicate_cert).transpose()?,
+            files: [
+                &options.replicate_password_file,
+                &options.replicate_ca,
+                &options.replicate_cert,
+            ]
+            .map(Option::clone),
+            password: None,
+            authorities: None,
+            certificate: None,
             name,
             lease,
             partner_port: options.partner_port.map(|port| port.0 as u16),
@@ -115,6 +121,20 @@ impl Settings {
             marker_time: Duration::from_millis(50) + datapath.end_marker_drain,
             state_dir: datapath.state_dir.clone(),
         }))
+    }
+
+    /// A copy with the password and the certificates. `sgw check-config` does not need them.
+    pub(super) fn read_files(&self) -> Result<Self> {
+        let file =
+            |flag, path: &Option<PathBuf>| path.as_deref().map(|it| read(flag, it)).transpose();
+        let [password, authorities, certificate] = &self.files;
+        let password = file("replicate-password-file", password)?;
+        Ok(Self {
+            password: password.map(first_line).transpose()?,
+            authorities: file("replicate-ca", authorities)?,
+            certificate: file("replicate-cert", certificate)?,
+            ..self.clone()
+        })
     }
 
     /// Where the store is, without credentials.

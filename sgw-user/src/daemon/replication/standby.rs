@@ -15,7 +15,7 @@ use super::{
     client::{ENTRIES_IN_A_READ, Heartbeat, SILENCE_SHOWS, Store, Term, View},
     entry::{Entry, Id, Progress},
     partner::Contact,
-    worker::{Notice, Order, Promotion, Received, Worker},
+    worker::{Command, Notice, Promotion, Received, Worker},
 };
 
 const POLL: Duration = Duration::from_millis(50);
@@ -56,7 +56,10 @@ impl Worker {
                 pair.read(|state| state.grace_until.is_none() && state.mismatch.is_none());
             let heartbeat = Heartbeat {
                 contact: contact.clone(),
-                in_sync: is_ready && self.is_complete() && lag < pair.settings.lease,
+                in_sync: is_ready
+                    && pair.has_started.load(SeqCst)
+                    && self.is_complete()
+                    && lag < pair.settings.lease,
                 lag,
                 wants_switchover: pair.wants_switchover.load(SeqCst),
             };
@@ -95,8 +98,8 @@ impl Worker {
                 .is_none_or(|left| left < LAST_MOMENTS.min(pair.settings.lease / 2));
             let until = Instant::now() + if is_urgent { FAST_POLL } else { POLL };
             while let Some(wait) = until.checked_duration_since(Instant::now()) {
-                for order in self.orders.try_iter() {
-                    if let Order::Packets(packets) = order {
+                for command in self.commands.try_iter() {
+                    if let Command::Packets(packets) = command {
                         store.leave_packets(&packets)?;
                     }
                 }
@@ -205,7 +208,7 @@ impl Worker {
         let planned = self.is_successor(&view);
         let may_begin = pair.update(|state| {
             let is_vacant = view.lease_left.is_none() && state.promised_until <= Instant::now();
-            state.is_taking_over = planned || is_vacant;
+            state.is_taking_over = (planned || is_vacant) && !state.is_leaving;
             state.is_taking_over
         });
         if !may_begin {

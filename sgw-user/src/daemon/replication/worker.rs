@@ -20,7 +20,7 @@ const RECONNECT: Duration = Duration::from_millis(100);
 
 /// What the signalling thread asks for. `tenure` counts this process's turns as the active
 /// gateway, so that what is left over from one turn is not taken for part of the next.
-pub(super) enum Order {
+pub(super) enum Command {
     Append {
         tenure: u64,
         number: u64,
@@ -61,10 +61,10 @@ pub(in crate::daemon) struct Promotion {
 
 pub(super) struct Worker {
     pub pair: Arc<Pair>,
-    pub orders: mpsc::Receiver<Order>,
+    pub commands: mpsc::Receiver<Command>,
     pub notices: tokio::sync::mpsc::Sender<Notice>,
     pub tenure: u64,
-    /// The last batch that was taken from `orders`.
+    /// The last batch that was taken from `commands`.
     pub taken: u64,
     pub progress: Progress,
     /// The server whose stream `progress` is about.
@@ -92,8 +92,8 @@ impl Worker {
                 self.step_down("the partner has a later epoch");
             }
             // The next connection begins with a snapshot, which covers these batches.
-            for order in self.orders.try_iter() {
-                if let Order::Append { number, .. } = order {
+            for command in self.commands.try_iter() {
+                if let Command::Append { number, .. } = command {
                     self.taken = number;
                 }
             }

@@ -1,28 +1,27 @@
-//! The signalling thread's part: holds each batch until the store has it, and changes roles.
+//! The signalling thread's part: holds each batch until the store has it.
+
+mod roles;
 
 use std::{
     collections::VecDeque,
     mem,
     net::{IpAddr, SocketAddr},
     sync::{Arc, atomic::Ordering::SeqCst, mpsc},
-    thread,
-    time::{Duration, Instant, SystemTime},
+    time::{Instant, SystemTime},
 };
 
 use hashbrown::HashSet;
 use serde::{Deserialize, Serialize};
-use sgw_control::{Controller, Datagram, Effects, RECORD_VERSION, Records, Start};
+use sgw_control::{Controller, Datagram, Effects, Records, Start};
 use sgw_datapath::HeldPackets;
 use sgw_tunnel::{Change, Selector};
 use sgw_wire::Teid;
-use tracing::{error, info, warn};
 
 use super::{
-    addresses,
     entry::{BEGINS_SNAPSHOT, Batch, ENDS_SNAPSHOT},
     pair::{Pair, Saved},
     replica::Replica,
-    worker::{Notice, Order, Promotion},
+    worker::{Command, Notice},
 };
 use crate::daemon::{config::Config, gateway::Gateway};
 
@@ -31,10 +30,6 @@ const MOST_HELD: usize = 256;
 const SNAPSHOT_SLICE: usize = 256;
 /// A slice of a snapshot is made only while fewer batches than this wait for the store.
 const SNAPSHOT_WINDOW: u64 = 4;
-/// A new active gateway waits this long at most for its addresses, before it sends requests.
-const ADDRESS_WAIT: Duration = Duration::from_secs(1);
-/// How long a stop waits for the store, and for a switchover.
-const STOP_TIMEOUT: Duration = Duration::from_secs(8);
 /// GTP-C datagrams that the old active gateway passes on after one switchover.
 const MOST_PASSED_ON: usize = 65_536;
 
@@ -79,7 +74,7 @@ struct Held {
 pub(in crate::daemon) struct Replication {
     pub pair: Arc<Pair>,
     config: Arc<Config>,
-    orders: mpsc::Sender<Order>,
+    commands: mpsc::Sender<Command>,
     notices: tokio::sync::mpsc::Receiver<Notice>,
     mode: Mode,
     tenure: u64,
@@ -105,14 +100,14 @@ impl Replication {
     pub(super) fn new(
         pair: Arc<Pair>,
         config: Arc<Config>,
-        orders: mpsc::Sender<Order>,
+        commands: mpsc::Sender<Command>,
         notices: tokio::sync::mpsc::Receiver<Notice>,
         saved: &Saved,
     ) -> Self {
         Self {
             pair,
             config,
-            orders,
+            commands,
             notices,
             mode: match saved.is_active {
                 true => Mode::Active,
@@ -198,7 +193,7 @@ impl Replication {
         if !self.pair.unreplicated.load(SeqCst) {
             let (tenure, number) = (self.tenure, self.number);
             let batch = Batch::encode(number, flags, ended, records.iter());
-            let _ = self.orders.send(Order::Append {
+            let _ = self.commands.send(Command::Append {
                 tenure,
                 number,
                 batch,
@@ -219,7 +214,7 @@ impl Replication {
         self.outbound.extend(held.into_iter().map(Leftover::Held));
         for some in mem::take(&mut self.outbound).chunks(64) {
             if let Ok(bytes) = postcard::to_stdvec(some) {
-                let _ = self.orders.send(Order::Packets(bytes));
+                let _ = self.commands.send(Command::Packets(bytes));
             }
         }
     }
@@ -331,189 +326,6 @@ impl Gateway {
         }
         replication.cursor.is_some()
     }
-
-    /// Acts on a notice, and on what time and the other threads have brought.
-    pub(in crate::daemon) fn heed(&mut self, notice: Option<Notice>) {
-        self.replicating(|gateway, replication| {
-            match (notice, &mut replication.mode) {
-                (Some(Notice::Entry(entry)), Mode::Standby(replica)) => {
-                    replica.apply(&mut gateway.controller, &entry);
-                }
-                (Some(Notice::Promote(promotion)), _) => gateway.promote(replication, promotion),
-                (Some(Notice::Demote { planned }), _) => gateway.demote(replication, planned),
-                (Some(Notice::ReleaseFailed), Mode::Releasing) => abandon_switchover(replication),
-                (Some(Notice::Packets(bytes)), _) => {
-                    let leftovers: Vec<_> = postcard::from_bytes(&bytes).unwrap_or_default();
-                    replication.inbound.extend(leftovers);
-                }
-                _ => {}
-            }
-            gateway.advance(replication);
-        });
-    }
-
-    fn advance(&mut self, replication: &mut Replication) {
-        let pair = Arc::clone(&replication.pair);
-        match replication.mode {
-            Mode::AwaitingAddresses(since) => {
-                if since.elapsed() > ADDRESS_WAIT || pair.read(|state| state.has_addresses) {
-                    replication.mode = Mode::Active;
-                }
-            }
-            Mode::Active if pair.wants_switchover.load(SeqCst) => {
-                match pair.read(|it| it.in_sync) {
-                    true => replication.mode = Mode::Draining(Instant::now()),
-                    false => pair.wants_switchover.store(false, SeqCst),
-                }
-            }
-            Mode::Draining(_) if !pair.read(|state| state.in_sync) => {
-                abandon_switchover(replication)
-            }
-            Mode::Draining(since) => {
-                if replication.held.is_empty() && since.elapsed() >= pair.settings.marker_time {
-                    replication.send_leftovers(self.datapath.take_held_packets());
-                    let tenure = replication.tenure;
-                    let _ = replication.orders.send(Order::Release { tenure });
-                    replication.mode = Mode::Releasing;
-                }
-            }
-            Mode::Standby(_) => replication.send_leftovers(self.datapath.take_held_packets()),
-            Mode::Active | Mode::Releasing => {}
-        }
-        let serves = replication.intake() == Intake::Serve;
-        for leftover in mem::take(&mut replication.inbound) {
-            match leftover {
-                Leftover::Held(packets) => self.datapath.relay_held_packets(packets),
-                Leftover::Signalling(local, peer, bytes) if serves => {
-                    let bytes = &bytes;
-                    (self.controller).receive(Instant::now(), Datagram { local, peer, bytes });
-                }
-                waiting => replication.inbound.push(waiting),
-            }
-        }
-    }
-
-    fn promote(&mut self, replication: &mut Replication, promotion: Promotion) {
-        let (pair, config) = (
-            Arc::clone(&replication.pair),
-            Arc::clone(&replication.config),
-        );
-        let Mode::Standby(replica) = &mut replication.mode else {
-            return;
-        };
-        let (began, mut loss) = (Instant::now(), promotion.loss);
-        if loss.is_some() {
-            replica.clear(&mut self.controller);
-        }
-        let mut markers = replica.pending_markers(&self.controller);
-        self.replicate(replication, None);
-        self.datapath.apply(&mut markers);
-        // After a failover packets cannot flow soon enough. In a switchover the partner forwards
-        // them until this gateway can do all that it does.
-        pair.update(|state| state.forwards = !promotion.planned);
-
-        let Mode::Standby(mut replica) = mem::replace(&mut replication.mode, Mode::Active) else {
-            return;
-        };
-        let (start, records) = (start(pair.restart_counter()), replica.records());
-        let restored =
-            Controller::restore_from(RECORD_VERSION, config.control.clone(), start, records);
-        let controller = restored
-            .map(|(controller, _)| controller)
-            .unwrap_or_else(|error| {
-                loss = Some(error.to_string());
-                replica.clear(&mut self.controller);
-                let mut effects = Effects::default();
-                self.controller.take_effects(&mut effects);
-                self.apply_silently(replication, &mut effects.changes);
-                pair.update(|it| {
-                    it.saved.restart_counter = it.saved.restart_counter.wrapping_add(1)
-                });
-                new_controller(&config, pair.restart_counter())
-            });
-        let follower = mem::replace(&mut self.controller, controller);
-        let mut changes = self.controller.initial_changes().collect();
-        self.apply_silently(replication, &mut changes);
-        pair.update(|state| state.forwards = true);
-        // Freeing them takes about as long as the restore.
-        let _ = thread::Builder::new().spawn(|| drop((follower, replica)));
-
-        let restart_counter = pair.restart_counter();
-        let loss = loss.map(|why| {
-            format!(
-                "the replicated state cannot be trusted: {why}. Its sessions are lost, and the \
-                 restart counter is raised to {restart_counter} to tell the peers"
-            )
-        });
-        loss.iter().for_each(|loss| error!("{loss}"));
-        self.store.resume(restart_counter, loss);
-        self.embedded.set_active(true);
-        self.update_trace();
-        (replication.tenure, replication.snapshot_end) = (promotion.tenure, 0);
-        replication.mode = Mode::AwaitingAddresses(began);
-        let sessions = self.controller.counters().sessions;
-        info!(
-            sessions,
-            restart_counter,
-            "active after {:.0?}",
-            began.elapsed()
-        );
-    }
-
-    fn demote(&mut self, replication: &mut Replication, planned: bool) {
-        // No peer hears of the batches that were held, but the maps must match the controller.
-        self.replicate(replication, None);
-        for mut held in mem::take(&mut replication.held) {
-            self.apply_silently(replication, &mut held.effects.changes);
-        }
-        let has_sessions = self.controller.counters().sessions > 0;
-        let never_led = replication.pair.stored.load(SeqCst) == 0;
-        self.store
-            .pause(mem::take(&mut replication.has_own_state) && never_led && has_sessions);
-        self.embedded.set_active(false);
-        let mut follower = new_controller(&replication.config, self.store.restart_counter());
-        let replica = Replica::of(&mut self.controller, &mut follower, planned);
-        self.controller = follower;
-        replication.mode = Mode::Standby(Box::new(replica));
-        (replication.cursor, replication.passed_on) = (None, 0);
-        replication.inbound.clear();
-    }
-
-    /// Begins to stop, and says whether the signalling loop may end. With a standby in sync, that
-    /// is after a switchover.
-    pub(in crate::daemon) fn may_stop(&mut self) -> bool {
-        let Some(replication) = &mut self.replication else {
-            return true;
-        };
-        let pair = &replication.pair;
-        let is_standby = matches!(replication.mode, Mode::Standby(_));
-        let since = *replication.stopping_since.get_or_insert_with(|| {
-            let hands_over = !is_standby && pair.read(|state| state.in_sync);
-            pair.wants_switchover.store(hands_over, SeqCst);
-            Instant::now()
-        });
-        let is_busy = match replication.mode {
-            Mode::Standby(_) => pair.lease.is_valid(),
-            Mode::Draining(_) | Mode::Releasing => true,
-            _ => {
-                pair.wants_switchover.load(SeqCst)
-                    || !replication.held.is_empty() && pair.lease.is_valid()
-            }
-        };
-        if is_busy && since.elapsed() < STOP_TIMEOUT {
-            return false;
-        }
-        if is_standby {
-            addresses::withdraw(pair);
-        }
-        true
-    }
-}
-
-fn abandon_switchover(replication: &mut Replication) {
-    warn!("the switchover is abandoned: the standby is no longer in sync");
-    replication.pair.wants_switchover.store(false, SeqCst);
-    replication.mode = Mode::Active;
 }
 
 fn start(restart_counter: u8) -> Start {
