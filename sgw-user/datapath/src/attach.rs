@@ -149,6 +149,16 @@ impl Plan {
         // or a running program is touched.
         let mut targets: Vec<_> = self.targets().collect();
         targets.sort_by_key(|it| (it.running.is_some(), it.obstacles.is_empty()));
+        // The kernel changes no program on a device below one that has a program. So a move between
+        // a port and its VLAN devices begins with the old programs' removal, from the top down.
+        let is_left = |old: &&Target| {
+            old.running.is_some() && !self.links().any(|it| it.index == old.link.index)
+        };
+        let left: Vec<_> = self.targets.iter().rev().filter(is_left).collect();
+        for Target { link, running, .. } in &left {
+            // A program that stays is reported by the attach or the clean-up that follows.
+            let _ = replace(netlink, link, attached(running), None);
+        }
         let mut done = 0;
         let outcome = targets.iter().try_for_each(|target| {
             let replaced = replace(netlink, &target.link, attached(&target.running), new);
@@ -160,6 +170,9 @@ impl Plan {
         if outcome.is_err() {
             for Target { link, running, .. } in &targets[..done] {
                 let _ = replace(netlink, link, new, attached(running));
+            }
+            for Target { link, running, .. } in left.iter().rev() {
+                let _ = replace(netlink, link, None, attached(running));
             }
         }
         outcome
