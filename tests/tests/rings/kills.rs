@@ -57,7 +57,9 @@ impl Load {
 
     fn spin(&self) {
         let started = Instant::now();
-        while !self.stop.load(SeqCst) && started.elapsed() < TIMEOUT {}
+        while !self.stop.load(SeqCst) && started.elapsed() < TIMEOUT {
+            std::hint::spin_loop();
+        }
     }
 
     fn wait_for_more(&self) -> Result<()> {

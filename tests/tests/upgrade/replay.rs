@@ -74,10 +74,10 @@ fn pick(item: &Value, fields: &[&str]) -> Value {
 /// What the commands list, as far as it follows from the stored state.
 fn listings(peers: &Peers) -> Result<Outcome> {
     // Stored sweeps run at once, ahead of the second command at the latest.
-    let status = (0..3)
-        .map(|_| peers.sgw.json("status"))
-        .last()
-        .context("no status")??;
+    for _ in 0..2 {
+        peers.sgw.json("status")?;
+    }
+    let status = peers.sgw.json("status")?;
     let tunnel = ["teid", "local", "role", "imsi", "ebi", "action", "remote"];
     let peer = ["address", "role", "restart_counter", "restarts", "sessions"];
     let control_plane = peers.sgw.json("peers")?["control_plane"].take();

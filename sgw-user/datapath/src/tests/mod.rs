@@ -158,7 +158,7 @@ impl Rig {
         // The second word of an `xdp_md` is the end of the linear part.
         let context = (self.linear).map(|most| [0, most.min(frame.len() as u32), 0, 0, 0, 0]);
         let options = TestRunOptions {
-            ctx_in: context.as_ref().map(|words| bytemuck::bytes_of(words)),
+            ctx_in: context.as_ref().map(bytemuck::bytes_of),
             data_in: Some(frame),
             data_out: Some(&mut out),
             ..TestRunOptions::new()

@@ -257,7 +257,10 @@ impl Collector for Page {
             let mut family = encoder.encode_descriptor(name, metric.help, None, kind)?;
             for (label, value) in &metric.samples {
                 match label {
-                    Some(label) => encode(&mut family.encode_family(&[label.clone()])?, value)?,
+                    Some(label) => encode(
+                        &mut family.encode_family(std::slice::from_ref(label))?,
+                        value,
+                    )?,
                     None => encode(&mut family, value)?,
                 }
             }
