@@ -258,7 +258,7 @@ impl Collector for Page {
             for (label, value) in &metric.samples {
                 match label {
                     Some(label) => encode(
-                        &mut family.encode_family(std::slice::from_ref(label))?,
+                        &mut family.encode_family(&std::slice::from_ref(label))?,
                         value,
                     )?,
                     None => encode(&mut family, value)?,
