@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::{
-    Ebpf, EbpfLoader,
+    Ebpf, EbpfLoader, VerifierLogLevel,
     maps::{LpmTrie, Map, MapData, lpm_trie::Key},
     programs::{ProgramFd, Xdp},
 };
@@ -42,6 +42,9 @@ impl Object {
         let object = EbpfLoader::new()
             // The programs have no CO-RE relocations, and parsing all kernel types takes long.
             .btf(None)
+            // After a refusal aya loads the program again for the log. A log of every instruction
+            // would take minutes, and this level still has the cause.
+            .verifier_log_level(VerifierLogLevel::STATS)
             .override_global("SGW_CONFIG", &config, true)
             .override_global("SGW_IFINDEX_OFFSET", &ifindex_offset, true)
             .map_max_entries("SGW_TUNNELS", sgw_tunnel::slots(settings.max_bearers))

@@ -40,6 +40,8 @@ pub(crate) fn request(state_dir: &Path, request: Request) -> Result<Answer> {
     stream.set_read_timeout(match request {
         Request::Top { interval, .. } => Some(interval + RESPONSE_TIMEOUT),
         Request::Trace(_) => None,
+        // The gateway has the verifier check its programs, which is slow on a small machine.
+        Request::Doctor => Some(6 * RESPONSE_TIMEOUT),
         _ => Some(RESPONSE_TIMEOUT),
     })?;
     let line = serde_json::to_string(&request)? + "\n";
