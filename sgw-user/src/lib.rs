@@ -15,3 +15,6 @@ pub use {
     sgw_control as control, sgw_datapath as datapath, sgw_lab as lab, sgw_tunnel as tunnel,
     sgw_wire as wire,
 };
+
+// `redis` leaves the choice of rustls's cryptography to its user, who makes it with a feature.
+use rustls as _;
