@@ -6,6 +6,7 @@
 #![warn(unused_crate_dependencies)]
 
 mod atomic;
+mod bpf_loop;
 mod checksum;
 mod copy;
 mod downlink;

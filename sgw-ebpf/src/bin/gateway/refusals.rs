@@ -16,6 +16,7 @@ use sgw_common::{
 
 use crate::{
     atomic::Word,
+    bpf_loop::repeat,
     maps::{self, SGW_REFUSED},
 };
 
@@ -133,20 +134,16 @@ fn refuse_tail(cpu: &CpuState, device: u32, frames: u64, dropped: u64, reason: D
     // A full bulk leaves when a 17th frame comes, which is in the log already and not in the bulk.
     skip.write(0);
     if frames == BULK {
-        for age in 1..=TxLog::SIZE as u64 {
-            match is_queued_for(log, age, device) {
-                None => break,
-                Some(is_queued) => skip.bump(is_queued.into()),
-            }
-        }
+        repeat(TxLog::SIZE as u32, move |turn| {
+            let is_queued = is_queued_for(log, u64::from(turn) + 1, device);
+            is_queued.inspect(|it| skip.bump((*it).into())).is_some()
+        });
         skip.write((skip.read() % BULK == 1).into());
     }
     wanted.write(dropped);
-    for age in 1..=TxLog::SIZE as u64 {
-        if wanted.read() == 0 || !refuse_if_wanted(cpu, age, device, reason) {
-            break;
-        }
-    }
+    repeat(TxLog::SIZE as u32, move |turn| {
+        wanted.read() != 0 && refuse_if_wanted(cpu, u64::from(turn) + 1, device, reason)
+    });
     // Frames that the log no longer has are counted too, though not for their tunnels.
     log.refused[0].bump(wanted.read());
     count_drops(cpu, reason, wanted.read());
@@ -167,7 +164,7 @@ fn is_queued_for(log: &TxLog, age: u64, device: u32) -> Option<bool> {
 }
 
 /// One step of the search. False for a frame of an earlier poll.
-#[inline(never)]
+#[inline(always)]
 fn refuse_if_wanted(cpu: &CpuState, age: u64, device: u32, reason: DropReason) -> bool {
     let (log, [skip, wanted]) = (&cpu.tx, &cpu.tx.search);
     let Some(is_queued) = is_queued_for(log, age, device) else {
