@@ -3,7 +3,10 @@
 use aya_ebpf::helpers::bpf_csum_diff;
 use sgw_common::fold;
 
-use crate::frame::{CHUNK, Frame, LONGEST};
+use crate::{
+    bpf_loop::repeat,
+    frame::{CHUNK, Frame, LONGEST},
+};
 
 /// The negative of a sum below 2^39.
 #[inline(always)]
@@ -28,12 +31,12 @@ pub fn is_unfinished(field: u16, pseudo_header: u64) -> bool {
 #[inline(never)]
 pub fn of_bytes(frame: Frame, start: u32, length: u32) -> u16 {
     let mut sum = 0xffff;
-    for done in (0..LONGEST / CHUNK).map(|i| i * CHUNK) {
-        if done >= length {
-            break;
-        }
+    let chunks = length.min(LONGEST).div_ceil(CHUNK);
+    repeat(chunks, |turn| {
+        let done = turn * CHUNK;
         let Some((bytes, read)) = frame.chunk(start + done, (length - done).min(CHUNK)) else {
-            return 0;
+            sum = 0;
+            return false;
         };
         // SAFETY: a spare word follows the chunk. The helper takes whole words, so the last is
         // padded with zeros.
@@ -41,6 +44,7 @@ pub fn of_bytes(frame: Frame, start: u32, length: u32) -> u16 {
             bytes.add(read as usize).cast::<u32>().write_volatile(0);
             bpf_csum_diff(core::ptr::null_mut(), 0, bytes.cast(), (read + 3) & !3, sum) as u32
         };
-    }
+        true
+    });
     fold(sum.into())
 }

@@ -11,6 +11,7 @@ use sgw_common::{DropReason, Hop, Peer, SlowReason, Tag, TxEntry, TxKind, featur
 
 use crate::{
     atomic::Word,
+    bpf_loop::repeat,
     checksum, copy, extension,
     frame::{Bytes, CHUNK, Frame, IPV4, IPV6, LONGEST},
     gtp,
@@ -186,11 +187,13 @@ fn beyond_linear_part(frame: Frame, payload: &Payload, discarded: u32) -> u32 {
 /// Moves `length` bytes from `start + shift` to `start`.
 #[inline(never)]
 fn move_back(frame: Frame, start: u32, shift: u32, length: u32) -> bool {
-    let mut parts = (0..LONGEST / CHUNK)
-        .map(|i| i * CHUNK)
-        .take_while(|done| *done < length);
-    parts
-        .all(|done| frame.copy_within(start + done + shift, start + done, CHUNK.min(length - done)))
+    let mut is_moved = true;
+    repeat(length.div_ceil(CHUNK), |turn| {
+        let (to, left) = (start + turn * CHUNK, length - turn * CHUNK);
+        is_moved = frame.copy_within(to + shift, to, left.min(CHUNK));
+        is_moved
+    });
+    is_moved
 }
 
 /// Don't Fragment stays clear, so a narrower link further on loses nothing.
