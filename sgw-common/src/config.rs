@@ -16,6 +16,10 @@ pub mod feature {
     pub const FIXED_SOURCE_PORT: u32 = 1 << 3;
     /// Downlink is accepted in GRE from LMAs.
     pub const GRE: u32 = 1 << 4;
+    /// Some tunnels may have a bit rate limit.
+    pub const BIT_RATES: u32 = 1 << 12;
+    /// In place of [`COMMON_PATH`], where plain packets are policed too.
+    pub const METERED_PATH: u32 = 1 << 10;
     /// Some APN has local breakout.
     pub const BREAKOUT: u32 = 1 << 5;
     /// Breakout traffic goes between tunnels and ports without the kernel.

@@ -61,6 +61,7 @@ assert_layout! {
         kernel_index: 148,
     }
     SenderPort: 8 {}
+    Policer: 16 { rate: 0, bucket: 8 }
     OpenDatagrams: 16 {}
     Selector: 16 {}
     Classifier: 12 { pdn: 0, default: 4, filtered: 8 }

@@ -64,6 +64,7 @@ reasons! {
         TxError, "tx_error", "The driver refused the frame: the port is down, or has no transmit queue for this CPU";
         LateFragment, "late_fragment", "The path of a datagram's first outer fragment has ended, or cannot take this one";
         NotActive, "not_active", "The gateway is the standby of its pair, or its lease has run out";
+        RateLimited, "rate_limited", "Over the bearer's MBR, or the APN-AMBR of its PDN connection";
     }
 }
 

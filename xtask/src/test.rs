@@ -19,10 +19,11 @@ use crate::{
 const FUZZ: &str = "tests/fuzz/Cargo.toml";
 
 /// What the tests run, besides the gateway.
-const TOOLS: [Tool; 6] = [
+const TOOLS: [Tool; 7] = [
     setup::IP,
     // Its library sets the clock of a gateway that starts from a recorded state.
     Tool::new("faketime", "faketime"),
+    Tool::new("iperf3", "iperf3"),
     Tool::new("nft", "nftables"),
     Tool::new("openssl", "openssl"),
     Tool::new("ping", "iputils-ping"),

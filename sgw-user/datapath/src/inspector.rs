@@ -172,6 +172,7 @@ impl Inspector {
             packets: slot.packets.load(Relaxed),
             bytes: slot.bytes.load(Relaxed),
             buffered_packets: held.unwrap_or(0) as u64,
+            policer: self.0.policers.report(teid),
         }
     }
 

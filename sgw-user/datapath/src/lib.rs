@@ -26,6 +26,7 @@ mod object;
 mod observe;
 mod paths;
 mod peers;
+mod policers;
 mod ports;
 mod priority;
 mod refusals;
@@ -164,6 +165,7 @@ struct Shared {
     released: Mutex<paths::ReleasedPaths>,
     sender_ports: nat::SenderPorts,
     fragments: marker::OpenFragments,
+    policers: policers::Policers,
     network: Mutex<Arc<net::Network>>,
     egress: Mutex<ports::Egress>,
     classifiers: Mutex<classifiers::Classifiers>,

@@ -13,7 +13,7 @@ use sgw_common::{Address, CACHED_FLOWS, Config, Tag, feature, side};
 use sgw_tunnel::Addresses;
 
 use crate::{
-    Settings, btf,
+    Enforcement, Settings, btf,
     maps::{Maps, Plain},
 };
 
@@ -49,6 +49,7 @@ impl Object {
             .override_global("SGW_IFINDEX_OFFSET", &ifindex_offset, true)
             .map_max_entries("SGW_TUNNELS", sgw_tunnel::slots(settings.max_bearers))
             .map_max_entries("SGW_COUNTERS", cpus + Maps::EXTRA_ROWS as u32)
+            .map_max_entries("SGW_POLICERS", settings.policers())
             .map_max_entries("SGW_SCRATCH", cpus)
             .map_max_entries("SGW_ALLOWED", allowed.len() as u32)
             // A dual-stack connection has two selectors.
@@ -129,11 +130,13 @@ fn config(settings: &Settings, kernel_index: u32, has_members: bool) -> Config {
         || settings.log_packets
         || settings.udp_checksums
         || !settings.dscp_by_qci.is_empty();
+    let plain_path = match settings.bit_rates {
+        Enforcement::All => feature::METERED_PATH,
+        _ => feature::COMMON_PATH,
+    };
     let features = [
-        (
-            feature::COMMON_PATH,
-            access.or(core).is_some() && !asks_for_more,
-        ),
+        (plain_path, access.or(core).is_some() && !asks_for_more),
+        (feature::BIT_RATES, settings.bit_rates != Enforcement::Off),
         (feature::ALLOW_LISTS, has_lists),
         (feature::UDP_CHECKSUMS, settings.udp_checksums),
         (feature::MEMBER_PORTS, has_members),

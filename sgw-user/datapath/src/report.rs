@@ -107,6 +107,18 @@ pub struct TunnelReport {
     pub bytes: u64,
     /// Packets that are buffered for the tunnel now.
     pub buffered_packets: u64,
+    /// `None` unless the tunnel is held to a bit rate.
+    #[serde(default)]
+    pub policer: Option<PolicerReport>,
+}
+
+/// What a bit rate limit does to a tunnel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PolicerReport {
+    /// The tunnel's packets that were dropped as `rate_limited` since the gateway's start.
+    pub dropped_packets: u64,
+    /// The limit has dropped a packet, and traffic has stayed near the limit since.
+    pub at_limit: bool,
 }
 
 /// One result of `sgw doctor`.

@@ -61,6 +61,8 @@ pub struct Settings {
     pub error_indication_rate: u32,
     /// Report an Error Indication for the path that a tunnel left when it began to buffer.
     pub late_error_indications: bool,
+    /// Which tunnels are held to their bit rates.
+    pub bit_rates: Enforcement,
     /// Accept GRE from LMAs on the `s5u` address.
     pub gre: bool,
     /// Local breakout, if any APN has it.
@@ -95,6 +97,7 @@ impl Settings {
             echo_interval: Some(Duration::from_secs(60)),
             error_indication_rate: 100,
             late_error_indications: true,
+            bit_rates: Enforcement::Off,
             gre: false,
             breakout: None,
             log_packets: false,
@@ -143,6 +146,14 @@ impl Settings {
         !self.fixed_source_port.unwrap_or(side == Side::Access)
     }
 
+    /// The size of the map of policers.
+    pub(super) fn policers(&self) -> u32 {
+        match self.bit_rates {
+            Enforcement::Off => 1,
+            _ => sgw_tunnel::slots(self.max_bearers),
+        }
+    }
+
     pub(super) fn has_allow_lists(&self) -> bool {
         !self.allow_access.is_empty() || !self.allow_core.is_empty()
     }
@@ -178,6 +189,18 @@ impl fmt::Display for XdpMode {
             Self::Generic => "generic",
         })
     }
+}
+
+/// Which PDN connections are held to their MBRs and APN-AMBR.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Enforcement {
+    /// None.
+    Off,
+    /// Those with local breakout, which have no PGW to do it.
+    Breakout,
+    /// Every one.
+    All,
 }
 
 /// Bounds on the downlink that is held for idle UEs.

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, Result};
 use aya::programs::ProgramFd;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use sgw_common::{OpenDatagrams, SenderPort};
+use sgw_common::{OpenDatagrams, Policer, SenderPort};
 use sgw_tunnel::Change;
 
 use crate::{
@@ -31,6 +31,7 @@ use crate::{
     observe::Observer,
     paths,
     peers::Peers,
+    policers::Policers,
     ports::{Egress, PortMaps, StandbyPorts},
     refusals::Tracepoints,
     restart, slow,
@@ -170,6 +171,7 @@ fn share(
         maps: object.maps()?,
         sender_ports: SenderPorts(Mapped::new(&object.array("SGW_SENDERS")?)?),
         fragments: OpenFragments(Mapped::new(&object.array("SGW_OPEN")?)?),
+        policers: Mapped::new(&object.array("SGW_POLICERS")?)?,
         egress: Egress::new(Some(ports), plan.mode, plan.has_members),
         classifiers: Classifiers {
             classifiers: Table::Bpf(object.take("SGW_CLASSIFIERS")?),
@@ -189,6 +191,7 @@ pub fn share_without_kernel(
         maps: Maps::anonymous(sgw_tunnel::slots(settings.max_bearers) as usize)?,
         sender_ports: SenderPorts(Mapped::anonymous(SenderPort::COUNT as usize)?),
         fragments: OpenFragments(Mapped::anonymous(OpenDatagrams::COUNT as usize)?),
+        policers: Mapped::anonymous(settings.policers() as usize)?,
         egress: Egress::new(None, XdpMode::Native, false),
         classifiers: Classifiers {
             classifiers: Table::Memory(Vec::new()),
@@ -203,6 +206,7 @@ struct Tables {
     maps: Maps,
     sender_ports: SenderPorts,
     fragments: OpenFragments,
+    policers: Mapped<Policer>,
     egress: Egress,
     classifiers: Classifiers,
 }
@@ -215,6 +219,7 @@ fn assemble(
 ) -> Result<Arc<Shared>> {
     let peers = Peers::new(&settings);
     Ok(Arc::new(Shared {
+        policers: Policers::new(settings.bit_rates, tables.policers),
         settings,
         maps: tables.maps,
         peers: Mutex::new(peers),

@@ -78,8 +78,10 @@ impl Tunnels {
     fn set(&mut self, teid: Teid, tunnel: &Tunnel) {
         let new = self.route(teid, tunnel);
         let Some((slot, old)) = self.shared.maps.tunnel(teid) else {
-            return self.create(teid, new);
+            self.create(teid, new);
+            return self.shared.policers.set(teid, tunnel.limit);
         };
+        self.shared.policers.set(teid, tunnel.limit);
         let forwards = |route: Route| route.action() == common::Action::Forward;
         let moves = old.path() != new.path();
         if moves && forwards(new) {
@@ -139,6 +141,7 @@ impl Tunnels {
         if Tag(slot.tag.swap(0, SeqCst)).is_held() {
             self.commands.push(Command::Rerouted(teid));
         }
+        self.shared.policers.remove(teid);
         self.shared.tunnel_count.fetch_sub(1, Relaxed);
         self.release(old);
     }

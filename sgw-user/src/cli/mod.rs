@@ -1,6 +1,7 @@
 //! The `sgw` command: a file for each subcommand.
 
 mod bench;
+mod bit_rates;
 mod check_config;
 mod common;
 mod demo;

@@ -7,6 +7,7 @@ use sgw_control::{SessionState, TunnelRole};
 use sgw_datapath::SlowReason;
 
 use super::{
+    bit_rates,
     output::{field, joined, or_dash, print, print_json_array, print_table, table, word},
     tunnels,
 };
@@ -97,9 +98,14 @@ fn describe(out: &mut dyn Write, session: &Session, peers: &Peers) -> io::Result
             field(out, name, format!("{peer}, our TEID {ours}"))?;
         }
     }
+    field(out, "APN-AMBR", bit_rates::ambr(session))?;
     for bearer in &it.bearers {
         let qos = format!("QCI {}, priority {}", bearer.qci, bearer.priority);
-        field(out, &format!("bearer {}", bearer.ebi), qos)?;
+        field(
+            out,
+            &format!("bearer {}", bearer.ebi),
+            qos + &bit_rates::mbr(bearer),
+        )?;
     }
     for finding in findings(session, peers) {
         field(out, "note", finding)?;
@@ -134,6 +140,7 @@ fn findings(session: &Session, peers: &Peers) -> Vec<String> {
             found.push(finding);
         }
     }
+    found.extend(bit_rates::losses(session));
     let sources = [
         (TunnelRole::Uplink, "uplink"),
         (TunnelRole::Downlink, "downlink"),

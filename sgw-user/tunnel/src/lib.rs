@@ -102,6 +102,19 @@ pub struct Tunnel {
     pub qci: u8,
     /// When this replaces a [`Action::Forward`] to another endpoint, send End Markers to the old one.
     pub ends_old_path: bool,
+    /// The bit rate to hold the tunnel to, if the datapath enforces bit rates.
+    pub limit: Option<Limit>,
+}
+
+/// A bit rate in one direction, for one tunnel or for several together.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Limit {
+    /// The rate of the users' packets, in kbit/s.
+    pub kbps: u32,
+    /// The tunnel whose token bucket is charged: this one, or another with the same limit.
+    pub bucket: Teid,
+    /// The tunnel belongs to a local breakout connection.
+    pub is_breakout: bool,
 }
 
 /// What a tunnel does with a packet.

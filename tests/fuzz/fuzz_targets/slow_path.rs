@@ -253,6 +253,7 @@ fn play(slow: &mut Harness, step: &Step<'_>) -> bool {
                 action,
                 qci,
                 ends_old_path,
+                limit: None,
             },
         ));
     };

@@ -106,6 +106,7 @@ impl Core {
                 address: self.s11,
                 ..endpoint(s11)
             },
+            s5c: endpoint(s5c),
             uplink: user(&response, InterfaceType::S1U_SGW)?,
             downlink: user(&request, InterfaceType::S5U_SGW)?,
         })
@@ -116,6 +117,7 @@ impl Core {
 pub struct Session<'a> {
     mme: &'a Node,
     pub control: Endpoint,
+    pub s5c: Endpoint,
     pub uplink: Fteid,
     pub downlink: Fteid,
 }

@@ -26,6 +26,7 @@ fn check(sections: &str) -> Result<(), String> {
 #[test]
 fn the_examples_in_the_manual_are_valid() {
     for page in [
+        include_str!("../../../docs/bit-rates.md"),
         include_str!("../../../docs/breakout.md"),
         include_str!("../../../docs/pmip.md"),
     ] {
@@ -81,6 +82,20 @@ fn a_mistake_is_named() {
             "expected from, found \"form\"",
         ),
         (rule("wide", wide), "\"wide\" does not fit"),
+        (
+            pool("a", "10.0.0.0/8") + &rule("wide", wide).replace("pmip", "breakout"),
+            "breakout.rule \"wide\" does not fit",
+        ),
+        (
+            pool("a", "10.0.0.0/8")
+                + &rule("voice", "permit out udp from any to any").replace("pmip", "breakout")
+                + "apn = \"b\"",
+            "is for no local APN",
+        ),
+        (
+            pool("a", "10.0.0.0/8") + "ambr-uplink-kbps = 0",
+            "ambr-uplink-kbps",
+        ),
     ];
     for (sections, expected) in cases {
         let complaint = check(&sections).expect_err(&sections);

@@ -5,6 +5,7 @@ mod codecs;
 mod config;
 mod fragments;
 mod pmip;
+mod qos;
 mod tshark;
 
 use std::sync::mpsc;

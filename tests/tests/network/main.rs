@@ -21,6 +21,7 @@ macro_rules! in_both_modes {
 mod addresses;
 mod attach;
 mod bearers;
+mod bit_rates;
 mod captures;
 mod checksums;
 mod differential;

@@ -11,12 +11,12 @@ use aya_ebpf::{
     macros::map,
     maps::{Array, LruHashMap},
 };
-use sgw_common::{Action, DropReason, OpenDatagrams, Route, SlowReason, Volatile};
+use sgw_common::{Action, DropReason, OpenDatagrams, Route, SlowReason, Volatile, feature};
 
 use crate::{
     atomic::Word,
     frame::Frame,
-    gtp, ip, maps, order, send, sender,
+    gtp, ip, maps, order, policer, send, sender,
     shape::{Shape, rare, step},
     verdict::{NotOurs, Step, Verdict},
     work::{Payload, Work},
@@ -73,6 +73,8 @@ struct Datagram {
     first: Volatile<u32>,
     total: Volatile<u32>,
     user_length: Volatile<u32>,
+    /// Not zero if the datagram exceeds its bit rate, so that all its fragments are dropped.
+    is_policed: Volatile<u32>,
 }
 
 /// A datagram of which the kernel has some fragments.
@@ -101,6 +103,7 @@ fn first<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     step!(gtp::admit, frame, work)?;
     match step!(open, frame, work) {
         Ok(()) => step!(send::to_peer::<S, { send::FIRST_FRAGMENT }>, frame, work),
+        Err(verdict) if verdict == DropReason::RateLimited.into() => Err(verdict),
         Err(verdict) => {
             // Whatever is wrong with the datagram, the slow path finds it in the whole.
             work.teid = work.ip.next_header().be32(gtp::TEID);
@@ -142,6 +145,7 @@ fn open<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
         crate::copy::trace(frame, work, false)?;
     }
 
+    let exceeds = policer::exceeds(work);
     let (key, epoch) = (key(work), epoch());
     let datagram = take_entry(key, epoch).ok_or(refused)?;
     let ids = SGW_NEXT_ID.get(u32::from(work.route.peer()) % COUNTERS);
@@ -155,9 +159,11 @@ fn open<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     datagram.first.set(first);
     datagram.total.set(total);
     datagram.user_length.set(work.payload.user_length);
-    Ok(commit(datagram, key, sender_index(work))
-        .then_some(())
-        .ok_or(refused)?)
+    datagram.is_policed.set(exceeds.into());
+    if !commit(datagram, key, sender_index(work)) {
+        return Err(refused.into());
+    }
+    policer::police_datagram(work, exceeds)
 }
 
 /// An entry that is free, that the same key had before, or that no End Marker waits for any more.
@@ -254,6 +260,7 @@ fn later<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     if !S::ANY {
         crate::copy::trace(frame, work, false)?;
     }
+    let is_policed = maps::enabled(feature::BIT_RATES) && datagram.is_policed.get() != 0;
     let arrived = u64::from(length)
         + if work.ip.fragment & 1 == 0 {
             LAST_MISSING
@@ -263,6 +270,9 @@ fn later<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     work.payload.is_partial = datagram.missing.fetch_and_add(arrived.wrapping_neg()) > arrived;
     if !work.payload.is_partial && datagram.state.replace(key, FREE) {
         close(route, opened);
+    }
+    if is_policed {
+        return policer::drop_fragment(work);
     }
     step!(send::to_peer::<S, { send::LATER_FRAGMENT }>, frame, work)
 }

@@ -20,6 +20,7 @@ mod maps;
 mod marker;
 mod nat;
 mod order;
+mod policer;
 mod refusals;
 mod send;
 mod sender;
@@ -42,7 +43,7 @@ use sgw_common::{CpuState, DropReason, feature};
 use atomic::Word;
 use frame::Frame;
 use maps::enabled;
-use shape::{Any, Plain, Shape, Usual, not_plain, step};
+use shape::{Any, Metered, Plain, Shape, Usual, not_plain, step};
 use verdict::{NotOurs, Step, Verdict};
 use work::Work;
 
@@ -93,6 +94,12 @@ pub fn sgw_pool_leased(ctx: XdpContext) -> u32 {
 fn relay(frame: Frame) -> u32 {
     if !enabled(feature::COMMON_PATH) {
         cold_path();
+        if enabled(feature::METERED_PATH)
+            && let action = metered(frame)
+            && action != XDP_ABORTED
+        {
+            return action;
+        }
     } else if let Some(action) = attempt::<Plain>(frame) {
         return action;
     }
@@ -100,6 +107,13 @@ fn relay(frame: Frame) -> u32 {
         XDP_ABORTED => run(frame, receive),
         action => action,
     }
+}
+
+/// Returns `XDP_ABORTED` for a frame that needs a wider shape. A function of its own, so that it
+/// takes no register and no stack from [`Plain`].
+#[inline(never)]
+fn metered(frame: Frame) -> u32 {
+    attempt::<Metered>(frame).unwrap_or(XDP_ABORTED)
 }
 
 /// Returns `XDP_ABORTED` for a frame that needs the shape [`Any`].
@@ -129,6 +143,7 @@ fn attempt<S: Shape>(frame: Frame) -> Option<u32> {
     match receive(frame, &mut work) {
         Ok(()) => Some(XDP_REDIRECT),
         Err(_) if work.is_rewritten => Some(verdict::refuse(DropReason::RewriteFailed)),
+        Err(verdict) if work.is_policed => Some(verdict::discard(verdict)),
         Err(_) => None,
     }
 }

@@ -17,6 +17,7 @@ use crate::{
     gtp,
     ip::{FRAGMENT_HEADER, TAG},
     maps::{self, enabled},
+    policer,
     shape::{Shape, rare, step},
     verdict::{Step, Verdict},
     work::{Payload, Work},
@@ -79,6 +80,9 @@ fn send<S: Shape, const F: Framing, const V6: bool>(
         payload.sum = checksum::of_bytes(frame, payload.start, payload.length);
     }
     copy::trace(frame, work, false)?;
+    if F == GTP || F == GRE {
+        policer::police(work)?;
+    }
     if S::ANY && work.discard.length != 0 {
         step!(extension::discard, frame, work)?;
     }

@@ -3,7 +3,8 @@
 //! Every step is written once, generic over a [`Shape`]. For [`Any`] it handles every packet, and
 //! is a function of its own. For the other shapes the compiler joins the steps into one straight
 //! run, without the branches behind [`rare`]. A packet that fails such a run for any reason
-//! is still unchanged, and starts again in a wider shape. So only [`Any`] drops or punts.
+//! is still unchanged, and starts again in a wider shape. So only [`Any`] punts, and it
+//! makes every drop but the policer's.
 
 use crate::{frame::Frame, verdict::Step, work::Work};
 
@@ -11,17 +12,25 @@ pub trait Shape: Sized {
     const PLAIN: bool = false;
     const IPV6: bool = false;
     const ANY: bool = false;
+    const METERS: bool = true;
 }
 
 /// An untagged G-PDU over IPv4 with no options at any layer, which leaves in the same shape, under
 /// settings that ask for nothing more.
 pub struct Plain;
+/// The same packet where its bit rate is enforced.
+pub struct Metered;
 /// A packet with at most one VLAN tag and no IP options, in a frame of one buffer.
 pub struct Usual<const IPV6: bool>;
 /// Every frame. Its headers are read from a copy, since they may lie in any buffer.
 pub struct Any;
 
 impl Shape for Plain {
+    const PLAIN: bool = true;
+    const METERS: bool = false;
+}
+
+impl Shape for Metered {
     const PLAIN: bool = true;
 }
 

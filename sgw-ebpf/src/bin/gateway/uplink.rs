@@ -17,7 +17,7 @@ use crate::{
     frame::{Bytes, Frame},
     ip,
     maps::{self, SGW_CLASSIFIERS, SGW_CONFIG, SGW_EXITS, config, enabled},
-    send,
+    policer, send,
     shape::{Shape, step},
     verdict::{Step, Verdict},
     work::Work,
@@ -97,6 +97,7 @@ fn break_out<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     }
     send::check_hop(frame, work, &flow.hop, 0)?;
     copy::trace(frame, work, false)?;
+    policer::police(work)?;
     let bytes = send::write_link(frame, work, &flow.hop, Ipv4Hdr::LEN, 0, work.ip.v6)?;
     if flow.is_routed {
         count_hop(bytes, work.ip.v6);

@@ -115,6 +115,15 @@ pub fn refuse(reason: DropReason) -> u32 {
     XDP_DROP
 }
 
+/// Ends a packet that the policer has refused in a shape other than [`Any`].
+#[inline(always)]
+pub fn discard(verdict: Verdict) -> u32 {
+    match verdict {
+        Verdict::CONSUMED => XDP_DROP,
+        _ => refuse(DropReason::RateLimited),
+    }
+}
+
 #[inline(never)]
 fn count(verdict: Verdict) {
     let Some(counters) = maps::counters(maps::cpu()) else {

@@ -26,6 +26,8 @@ pub struct Work<S> {
     pub is_trigger: bool,
     /// The frame has been changed, so it cannot start again in a wider shape.
     pub is_rewritten: bool,
+    /// The packet is over its bit rate, and is dropped without a try in a wider shape.
+    pub is_policed: bool,
     /// For a trigger, the index of the pending marker.
     pub marker: u16,
     /// The tunnel, once it is known.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use ipnet::{Ipv4Net, Ipv6Net};
-use sgw_wire::diameter::gxx::Rule;
+use sgw_wire::{diameter::gxx::Rule, gtpv2::Ambr};
 
 /// The local APNs, and the PMIP settings.
 #[derive(Debug, Clone, Default)]
@@ -24,6 +24,10 @@ pub struct LocalApn {
     pub ipv6_pool: Option<Ipv6Net>,
     pub dns: Vec<IpAddr>,
     pub mtu: u16,
+    /// The highest APN-AMBR that is granted. Zero in a direction is no cap.
+    pub max_ambr: Ambr,
+    /// Static QoS rules, which give each connection its dedicated bearers.
+    pub rules: Vec<ConfiguredRule>,
 }
 
 /// The settings of the MAG.

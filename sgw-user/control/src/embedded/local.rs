@@ -16,12 +16,15 @@ use sgw_wire::{
 };
 
 use super::{
-    LocalApn, pgw,
+    LocalApn,
+    bearers::{BearerBinding, Bearers},
+    pgw,
     pgw::{ADVERTISEMENT_INTERVAL, Connection, ReceivedRequest},
     pool::Pool,
+    rules::Rules,
     table::{AT_ONCE, Entry, Table, Time},
 };
-use crate::{Link, Records, Uplink, stored::Kind};
+use crate::{Link, Records, Uplink, session::rates, stored::Kind};
 
 /// Our address on each UE's link, and the interface identifier that the UE is given for its own.
 const ROUTER: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
@@ -37,6 +40,14 @@ pub(crate) struct Session {
     /// When to send Delete Bearer for this session, because its APN or address is no longer
     /// configured.
     pub evict_at: Option<Time>,
+    /// `None` if the APN had no rules, so that there is only the default bearer.
+    pub policy: Option<Box<Policy>>,
+}
+
+/// A connection's QoS rules, and the bearers that carry them.
+pub(crate) struct Policy {
+    pub rules: Rules,
+    pub bearers: Bearers,
 }
 
 impl Entry for Session {
@@ -51,7 +62,9 @@ impl Entry for Session {
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.evict_at.or(self.advertise_at)
+        let retry_at = self.policy.as_ref().and_then(|it| it.bearers.retry_at);
+        let others = self.advertise_at.into_iter().chain(retry_at);
+        self.evict_at.or(others.min())
     }
 }
 
@@ -62,14 +75,51 @@ impl Session {
             .chain(self.paa.has_v6().then_some(Selector::Ipv6(self.paa.v6)))
     }
 
+    fn classifier(&self) -> Classifier {
+        let pdn = self.sgw().0;
+        let of_rules = (self.policy.as_ref()).and_then(|it| it.bearers.classifier(pdn, &it.rules));
+        of_rules.unwrap_or(Classifier {
+            pdn,
+            filters: Vec::new(),
+            default: self.downlink,
+        })
+    }
+
     fn classify(&self, link: &mut Link<'_>) {
         for selector in self.selectors() {
-            let classifier = Classifier {
-                pdn: self.sgw().0,
-                filters: Vec::new(),
-                default: self.downlink,
-            };
-            link.change(Change::SetClassifier(selector, classifier));
+            link.change(Change::SetClassifier(selector, self.classifier()));
+        }
+    }
+
+    /// With a [`Policy`], takes a step of bearer binding and starts the procedure that is due next.
+    fn bind_bearers(
+        &mut self,
+        now: Time,
+        link: &mut Link<'_>,
+        step: impl FnOnce(&mut BearerBinding<'_, '_>),
+    ) {
+        let before = self.classifier();
+        let Some(Policy { rules, bearers }) = self.policy.as_deref_mut() else {
+            return;
+        };
+        let mut binding = BearerBinding {
+            now,
+            link,
+            connection: &mut self.connection,
+            bearers,
+            rules,
+            events: Vec::new(),
+            failed_rules: Vec::new(),
+        };
+        step(&mut binding);
+        binding.advance(self.paa, self.evict_at.is_none());
+        if !binding.failed_rules.is_empty() {
+            let what =
+                "a dedicated bearer was refused or lost; its traffic uses the default bearer";
+            self.connection.warn(link, what, None);
+        }
+        if self.classifier() != before {
+            self.classify(link);
         }
     }
 }
@@ -125,6 +175,24 @@ impl Network {
             Cause::NEW_PDN_TYPE_NETWORK_PREFERENCE
         };
         Ok((paa, cause))
+    }
+
+    /// The policy of a new connection that is granted `ambr`.
+    fn policy(
+        &self,
+        request: &Message<'_>,
+        connection: &Connection,
+        ambr: Ambr,
+    ) -> Result<Option<Box<Policy>>, CauseIe> {
+        if self.config.rules.is_empty() {
+            return Ok(None);
+        }
+        let (rules, _) = Rules::configured(&self.config.rules, request.mandatory(0)?);
+        let bearers = Bearers {
+            ambr,
+            ..Bearers::new(request, connection.default_ebi)?
+        };
+        Ok(Some(Box::new(Policy { rules, bearers })))
     }
 
     /// Answers the UE's Protocol Configuration Options, in a PCO or ePCO as they came.
@@ -183,8 +251,25 @@ impl Breakout {
         self.sessions.get(sgw).is_some()
     }
 
+    /// The APN-AMBR that a connection gets of this one.
+    pub fn capped(&self, sgw: Teid, ambr: Ambr) -> Ambr {
+        let cap = self.sessions.get(sgw).map(|session| self.cap(session));
+        rates::capped(ambr, cap.unwrap_or_default())
+    }
+
+    fn cap(&self, session: &Session) -> Ambr {
+        self.config(session)
+            .map_or_else(Ambr::default, |it| it.max_ambr)
+    }
+
+    fn config(&self, session: &Session) -> Option<&LocalApn> {
+        let mut configs = self.networks.iter().map(|network| &network.config);
+        configs.find(|config| config.name == session.apn)
+    }
+
     pub fn create(
         &mut self,
+        now: Time,
         sgw: Teid,
         request: &Message<'_>,
         link: &mut Link<'_>,
@@ -200,6 +285,9 @@ impl Breakout {
             .network_for(request)
             .ok_or(Cause::MISSING_OR_UNKNOWN_APN)?;
         let network = &mut self.networks[index];
+        let subscribed = request.get(0).unwrap_or_default();
+        let ambr = rates::capped(subscribed, network.config.max_ambr);
+        let policy = network.policy(request, &connection, ambr)?;
         let wanted = pgw::requested_paa(request);
         let (paa, cause) = network.assign(wanted, request.indication().has(Flag::DAF))?;
         let mut fixed = network.pools(wanted).map(|(_, number)| number).into_iter();
@@ -215,17 +303,17 @@ impl Breakout {
             );
         }
         let apn = network.config.name.clone();
-        let session = Session {
+        let mut session = Session {
             connection,
             apn,
             paa,
             downlink,
             advertise_at: None,
             evict_at: None,
+            policy,
         };
         session.classify(link);
         link.set_uplink(sgw, Uplink::Decapsulate { pdn: sgw.0 });
-        self.sessions.put(Box::new(session), link);
 
         // An MME insists on the PGW's F-TEIDs, though nothing is ever sent to them.
         let fteid = |interface, Addresses { v4, v6 }| Fteid {
@@ -239,6 +327,7 @@ impl Breakout {
                 .put(rsp::PGW_FTEID, fteid(InterfaceType::S5C_PGW, self.s5c))
                 .put(0, paa);
             response.raw(IeType::APN_RESTRICTION, 0, &[0]);
+            response.put_some(0, Some(ambr).filter(|&ambr| ambr != subscribed));
             self.networks[index].put_options(request, response);
         };
         ReceivedRequest::new(sgw, request).answer_with(link, cause.into(), fill, |bearer| {
@@ -246,12 +335,27 @@ impl Breakout {
                 .put(rsp::S5U_PGW, fteid(InterfaceType::S5U_PGW, self.s5u))
                 .put(0, ChargingId(sgw.0));
         });
+        session.bind_bearers(now, link, |_| ());
+        self.sessions.put(Box::new(session), link);
         Ok(())
     }
 
     pub fn receive(&mut self, now: Time, sgw: Teid, message: &Message<'_>, link: &mut Link<'_>) {
+        let Some(session) = self.sessions.get(sgw) else {
+            return;
+        };
+        let (cap, has_policy) = (self.cap(session), session.policy.is_some());
         match (message.header.kind, message.get::<Ambr>(0)) {
-            // The subscription has changed, and there is no policy that could object.
+            (kind, _) if has_policy && kind.is_response() => {
+                self.bind_bearers(now, sgw, link, |it| it.answered(message));
+            }
+            (MessageType::DELETE_BEARER_COMMAND, _) if has_policy => {
+                self.bind_bearers(now, sgw, link, |it| it.delete_commanded(message));
+            }
+            (MessageType::MODIFY_BEARER_COMMAND, _) if has_policy => {
+                self.bind_bearers(now, sgw, link, |it| it.modify_subscription(message, cap));
+            }
+            // The subscription has changed, and only the cap can object.
             (MessageType::MODIFY_BEARER_COMMAND, Some(ambr)) => {
                 let Some(mut session) = self.sessions.take(sgw) else {
                     return;
@@ -260,9 +364,12 @@ impl Breakout {
                     .bearers(BEARER_CONTEXTS)
                     .find_map(|bearer| bearer.get(0));
                 let command = Some(message.header.sequence);
-                session
-                    .connection
-                    .update_default_bearer(link, command, qos, ambr);
+                session.connection.update_default_bearer(
+                    link,
+                    command,
+                    qos,
+                    rates::capped(ambr, cap),
+                );
                 self.sessions.put(session, link);
             }
             (kind, _) => {
@@ -278,6 +385,19 @@ impl Breakout {
         }
     }
 
+    fn bind_bearers(
+        &mut self,
+        now: Time,
+        sgw: Teid,
+        link: &mut Link<'_>,
+        step: impl FnOnce(&mut BearerBinding<'_, '_>),
+    ) {
+        if let Some(mut session) = self.sessions.take(sgw) {
+            session.bind_bearers(now, link, step);
+            self.sessions.put(session, link);
+        }
+    }
+
     /// Sends the Router Advertisement, if the connection has IPv6.
     pub fn advertise(&self, sgw: Teid, link: &mut Link<'_>) {
         let Some(session) = self
@@ -287,8 +407,7 @@ impl Breakout {
         else {
             return;
         };
-        let mut configs = self.networks.iter().map(|network| &network.config);
-        let config = configs.find(|config| config.name == session.apn);
+        let config = self.config(session);
         let advertisement = RouterAdvertisement {
             router: ROUTER,
             prefix: session.paa.v6,
@@ -350,6 +469,10 @@ impl Breakout {
             }
         }
         session.evict_at = (kept < session.selectors().count()).then_some(AT_ONCE);
+        let cap = self.cap(&session);
+        if let Some(policy) = &mut session.policy {
+            policy.bearers.ambr = rates::capped(policy.bearers.ambr, cap);
+        }
         self.sessions.put_unchanged(session);
     }
 
@@ -373,8 +496,13 @@ impl Breakout {
     }
 
     pub fn tick(&mut self, now: Time, link: &mut Link<'_>) {
+        let is_due = |at: Option<Time>| at.is_some_and(|at| at <= now);
+        let needs_wake = |session: &Session| is_due(session.evict_at.or(session.advertise_at));
         for sgw in self.sessions.due(now) {
-            self.wake(now, sgw, link);
+            match self.sessions.get(sgw).is_some_and(needs_wake) {
+                true => self.wake(now, sgw, link),
+                false => self.bind_bearers(now, sgw, link, |_| ()),
+            }
         }
     }
 }

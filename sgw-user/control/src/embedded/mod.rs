@@ -1,12 +1,14 @@
 //! What takes the place of a GTP PGW inside the process: the embedded PGW of local breakout, and
 //! the MAG of a PMIP-based S5/S8. [`Link`] is their interface to the controller.
 
+pub(crate) mod bearers;
 mod config;
 pub(crate) mod link;
 pub(crate) mod local;
 pub(crate) mod mag;
 pub(crate) mod pgw;
 mod pool;
+pub(crate) mod rules;
 mod table;
 
 use std::{
@@ -15,7 +17,7 @@ use std::{
 };
 
 pub use config::{Config, ConfiguredRule, LocalApn, Pcrf, Pmip};
-pub use mag::check_rules;
+pub use rules::check_rules;
 use sgw_wire::{
     Teid,
     gtpv2::{Cause, Flag, Fteid, Message},
@@ -132,7 +134,7 @@ impl Embedded {
             return;
         };
         let outcome = match kind {
-            EmbeddedKind::Local => self.local.create(sgw, request, link),
+            EmbeddedKind::Local => self.local.create(now, sgw, request, link),
             EmbeddedKind::Pmip => self.mag.create(now, sgw, request, link),
         };
         if let Err(cause) = outcome {

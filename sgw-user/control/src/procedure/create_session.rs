@@ -303,6 +303,7 @@ fn establish(
     };
     (pdn.bearers, pdn.pgw, pdn.since) = (bearers, pgw, sgw.node.generation);
     pdn.paa = reply.get(0).or(pdn.paa);
+    pdn.ambr = reply.get(0).unwrap_or(pdn.ambr);
     pdn.keep_pgw_set(reply.ies);
     Ok(())
 }

@@ -205,6 +205,7 @@ impl SessionRequest {
             },
             default_ebi: self.default_ebi,
             paa: request.get(0).or(request.get(0).map(Paa::unassigned)),
+            ambr: request.get(0).unwrap_or_default(),
             rat: self.rat,
             emergency: self.emergency,
             rat_unconfirmed: false,

@@ -73,6 +73,7 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
     };
     if reply.is_accepted() {
         pdn.kept.forget_actions(request.ies);
+        pdn.ambr = request.get(0).unwrap_or(pdn.ambr);
     }
     for (ebi, asked) in contexts(request.ies, BEARER_CONTEXTS) {
         let (context, cause) = reply.bearer(is(ebi));

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use sgw_wire::{
     Teid,
-    gtpv2::{Apn, Cause, MessageType, PdnType, RatType},
+    gtpv2::{Ambr, Apn, Cause, MessageType, PdnType, RatType},
 };
 
 use super::subject::has_teid;
@@ -206,6 +206,7 @@ fn session_reports(ue: &Ue) -> impl Iterator<Item = SessionReport> {
         .into(),
         pgw: Some(pdn.pgw).filter(|_| !matches!(pdn.anchor, Some((EmbeddedKind::Local, _)))),
         default_ebi: pdn.default_ebi,
+        ambr_kbps: known(pdn.ambr),
         bearers: pdn.bearers.iter().map(bearer_report).collect(),
         forwarding: (ue.forwarding_tunnels().iter())
             .filter(|tunnel| pdn.bearer(tunnel.ebi).is_some())
@@ -224,12 +225,17 @@ fn bearer_report(bearer: &Bearer) -> BearerReport {
         ebi: bearer.ebi,
         qci: bearer.qci,
         priority: bearer.arp.priority(),
+        mbr_kbps: known(bearer.mbr),
         s1u_teid: bearer.uplink,
         s5u_teid: bearer.downlink,
         enodeb: bearer.access.endpoint(),
         pgw: bearer.pgw,
         rejected: bearer.access == Access::Rejected,
     }
+}
+
+fn known(rates: Ambr) -> Option<Ambr> {
+    (rates != Ambr::default()).then_some(rates)
 }
 
 fn state(ue: &Ue, pdn: &Pdn) -> SessionState {

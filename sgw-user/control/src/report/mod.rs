@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use sgw_tunnel::{Endpoint, Side};
 use sgw_wire::{
     Teid,
-    gtpv2::{Cause, Ebi, Imsi, MessageType},
+    gtpv2::{Ambr, Cause, Ebi, Imsi, MessageType},
 };
 
 /// Names a UE.
@@ -42,6 +42,9 @@ pub struct SessionReport {
     pub anchor: String,
     pub pgw: Option<Endpoint>,
     pub default_ebi: Ebi,
+    /// The APN-AMBR in kbit/s, if it is known. Zero in a direction is no limit.
+    #[serde(default)]
+    pub ambr_kbps: Option<Ambr>,
     pub bearers: Vec<BearerReport>,
     pub forwarding: Vec<ForwardingReport>,
 }
@@ -69,6 +72,9 @@ pub struct BearerReport {
     pub ebi: Ebi,
     pub qci: u8,
     pub priority: u8,
+    /// The MBR of a GBR bearer in kbit/s, if it is known. Zero in a direction is none.
+    #[serde(default)]
+    pub mbr_kbps: Option<Ambr>,
     /// Our TEID for uplink.
     pub s1u_teid: Teid,
     /// Our TEID for downlink.

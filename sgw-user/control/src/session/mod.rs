@@ -1,6 +1,7 @@
 //! A UE, its PDN connections and their bearers, and the tunnels that they imply.
 
 mod actions;
+pub(crate) mod rates;
 pub(crate) mod static_tunnel;
 pub(crate) mod table;
 pub(crate) mod teids;
@@ -10,7 +11,7 @@ use std::net::IpAddr;
 use sgw_tunnel::{Action, Endpoint, Side, Tunnel};
 use sgw_wire::{
     Teid,
-    gtpv2::{Arp, BearerQos, Ebi, Ie, Ies, Imsi, Mei, Paa, RatType},
+    gtpv2::{Ambr, Arp, BearerQos, Ebi, Ie, Ies, Imsi, Mei, Paa, RatType},
 };
 use smallvec::SmallVec;
 
@@ -68,6 +69,8 @@ pub struct Pdn {
     pub state: PdnState,
     pub default_ebi: Ebi,
     pub paa: Option<Paa>,
+    /// The APN-AMBR. Zero in a direction is no limit, or an unknown one.
+    pub ambr: Ambr,
     /// The RAT that was last reported to the PGW.
     pub rat: RatType,
     /// The PGW refused or missed a report, so the RAT is reported again even if it is unchanged.
@@ -108,6 +111,8 @@ pub struct Bearer {
     pub ebi: Ebi,
     pub qci: u8,
     pub arp: Arp,
+    /// The MBR in kbit/s, of a GBR bearer alone. Zero is as in [`Pdn::ambr`].
+    pub mbr: Ambr,
     /// Ours, on S1-U, S4-U and S12.
     pub uplink: Teid,
     /// Ours, on S5/S8-U.
@@ -226,12 +231,7 @@ impl Bearer {
     pub const UNNAMED: Ebi = Ebi(0);
 
     pub fn set_qos(&mut self, qos: BearerQos) {
-        (self.qci, self.arp) = (qos.qci, qos.arp);
-    }
-
-    /// Whether the QCI has a guaranteed bit rate (TS 23.203 table 6.1.7).
-    fn is_gbr(&self) -> bool {
-        matches!(self.qci, 1..=4 | 65..=67 | 71..=76 | 82..=85)
+        (self.qci, self.arp, self.mbr) = (qos.qci, qos.arp, rates::mbr_of(qos));
     }
 
     pub fn set_access(&mut self, access: Access) {
@@ -286,10 +286,12 @@ impl Pdn {
         match bearer.access {
             _ if self.state == PdnState::Deleting => Action::Discard,
             // Suspension spares GBR bearers (7.4.1), but nothing pages for them.
-            Access::Via(_, to) if !self.suspended || bearer.is_gbr() => Action::Forward {
-                to,
-                side: Side::Access,
-            },
+            Access::Via(_, to) if !self.suspended || rates::is_gbr_qci(bearer.qci) => {
+                Action::Forward {
+                    to,
+                    side: Side::Access,
+                }
+            }
             Access::Idle if !self.suspended => Action::Buffer { ue: ue.0 },
             _ => Action::Discard,
         }
@@ -423,12 +425,13 @@ impl Ue {
     /// Every tunnel that the datapath must have for this UE.
     pub fn tunnels(&self) -> SmallVec<[(Teid, Tunnel); 8]> {
         let mut tunnels = SmallVec::new();
-        let mut add = |teid, from, action, qci, ends_old_path| {
+        let mut add = |teid, from, action, qci, ends_old_path, limit| {
             let tunnel = Tunnel {
                 from,
                 action,
                 qci,
                 ends_old_path,
+                limit,
             };
             tunnels.push((teid, tunnel));
         };
@@ -438,13 +441,15 @@ impl Ue {
                 // An MME forwards nothing from S11-U, so it has no use for End Markers.
                 let has_markers = matches!(downlink, Action::Forward { .. })
                     && bearer.access.node() != Some(AccessNode::Mme);
-                add(bearer.uplink, Side::Access, uplink, bearer.qci, false);
+                let [up, down] = pdn.limits(bearer);
+                add(bearer.uplink, Side::Access, uplink, bearer.qci, false, up);
                 add(
                     bearer.downlink,
                     Side::Core,
                     downlink,
                     bearer.qci,
                     has_markers,
+                    down,
                 );
             }
         }
@@ -454,7 +459,8 @@ impl Ue {
                 side: Side::Access,
             };
             let qci = self.bearer(tunnel.ebi).map_or(0, |bearer| bearer.qci);
-            add(tunnel.teid, Side::Access, action, qci, false);
+            // Its packets are policed in the bearer's own tunnel.
+            add(tunnel.teid, Side::Access, action, qci, false, None);
         }
         tunnels
     }

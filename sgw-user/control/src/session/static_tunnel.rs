@@ -33,6 +33,7 @@ impl StaticTunnel {
             action,
             qci: 0,
             ends_old_path: true,
+            limit: None,
         }
     }
 }

@@ -10,7 +10,7 @@ use rand::Rng;
 use sgw_tunnel::{Action, Change, Side, Tunnel, prefetch};
 use sgw_wire::{
     Teid,
-    gtpv2::{Arp, Ebi},
+    gtpv2::{Ambr, Arp, Ebi},
 };
 use slab::Slab;
 use smallvec::SmallVec;
@@ -214,6 +214,7 @@ impl Controller {
             ebi,
             qci: 0,
             arp: Arp::new(15, false, true),
+            mbr: Ambr::default(),
             uplink: self.new_tunnel_teid(ue, Side::Access),
             downlink: self.new_tunnel_teid(ue, Side::Core),
             pgw: None,

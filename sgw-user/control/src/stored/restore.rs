@@ -178,6 +178,9 @@ impl Controller {
             if let Some(forwarding) = &mut ue.forwarding {
                 forwarding.until = forwarding.until.min(latest);
             }
+            for pdn in ue.pdns.iter_mut().filter(|pdn| pdn.is_breakout()) {
+                pdn.ambr = self.embedded.local.capped(pdn.teid, pdn.ambr);
+            }
             fits &= ue
                 .tunnels()
                 .iter()

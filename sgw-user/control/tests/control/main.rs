@@ -21,6 +21,7 @@ mod overload;
 mod paging;
 mod peer_addresses;
 mod peers;
+mod rates;
 mod relocation;
 mod reports;
 mod restart;

@@ -164,7 +164,7 @@ impl Fixture {
     }
 
     /// The remote port of each of the classifier's filters, and the QCI of its bearer.
-    fn binding(&self) -> Vec<(u16, u8)> {
+    pub fn binding(&self) -> Vec<(u16, u8)> {
         let filters = self
             .classifiers
             .values()

@@ -9,7 +9,7 @@ use super::*;
 const CREATED: MessageType = MessageType::CREATE_SESSION_RESPONSE;
 
 /// Two addresses and two prefixes.
-fn small(config: &mut embedded::Config) {
+pub fn small(config: &mut embedded::Config) {
     config.local = vec![LocalApn {
         name: "internet".into(),
         ipv4_pool: "10.45.0.0/30".parse().ok(),
@@ -18,6 +18,8 @@ fn small(config: &mut embedded::Config) {
             .map(|text| text.parse().unwrap())
             .into(),
         mtu: 1380,
+        max_ambr: Ambr::default(),
+        rules: Vec::new(),
     }];
 }
 

@@ -3,6 +3,7 @@
 mod binding;
 mod gxx;
 mod local;
+mod local_qos;
 
 use std::{
     collections::{HashSet, VecDeque},

@@ -180,6 +180,7 @@ mod tests {
                     action,
                     qci,
                     ends_old_path,
+                    limit: None,
                 },
             )
         };

@@ -67,7 +67,10 @@ impl SlowPath {
             );
         }
         match Inner::parse(packet) {
-            Ok(inner) => inner.finish(|packet| self.route(teid, &gtpu::g_pdu(teid, packet), tos)),
+            Ok(inner) => inner.finish(|packet| match self.police(teid, packet.len()) {
+                Ok(()) => self.route(teid, &gtpu::g_pdu(teid, packet), tos),
+                Err(reason) => self.count(reason),
+            }),
             Err(reason) => self.count(reason),
         }
     }

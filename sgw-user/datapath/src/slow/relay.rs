@@ -132,7 +132,20 @@ impl SlowPath {
             self.send_rate_limited(own, from.ip(), gtpu::supported_extension_headers);
             return Err(DropReason::UnsupportedExtension);
         }
+        if !is_marker {
+            self.police(teid, packet.payload().len())?;
+        }
         self.follow(teid, packet, datagram.tos)
+    }
+
+    /// Polices a user's packet as it arrives. What is buffered for an idle UE is exempt.
+    pub(super) fn police(&self, teid: Teid, length: usize) -> Result<(), DropReason> {
+        match self.shared.maps.tunnel(teid).map(|it| it.1.action()) {
+            Some(Action::Forward | Action::Decapsulate | Action::Gre) => {
+                self.shared.policers.police(teid, length)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The address by which `peer` knows our local address `own`.

@@ -3,6 +3,7 @@
 mod decapsulation;
 mod frames;
 mod headers;
+mod policer;
 mod refusals;
 mod relay;
 

@@ -130,6 +130,7 @@ impl Options {
         set(&mut to.udp_checksums, self.udp_checksums);
         to.fixed_source_port = self.fixed_source_port;
         to.dscp_by_qci = self.dscp.iter().map(|by| (by.qci, by.dscp)).collect();
+        set(&mut to.bit_rates, self.enforce_bit_rates);
         to.allow_access = networks(&self.allow_s1u);
         to.allow_core = networks(&self.allow_s5u);
         let packets = self.buffer_packets.map(|n| n.0 as usize);

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Arg, ArgAction};
 use serde::Deserialize;
-use sgw_datapath::XdpMode;
+use sgw_datapath::{Enforcement, XdpMode};
 
 use super::values::{
     Listen, Marking, Network, OwnAddress, Pgw, Ranged, Size, Span, Timeout, one_of_each_family,
@@ -149,6 +149,9 @@ pub(crate) struct Options {
     #[arg(long, value_name = "QCI=DSCP", help_heading = USER_PLANE)]
     #[serde(deserialize_with = "one_or_many")]
     pub dscp: Vec<Marking>,
+    /// Hold bearers to their MBR, and PDN connections to their APN-AMBR [default: off]
+    #[arg(long, value_name = "WHICH", help_heading = USER_PLANE)]
+    pub enforce_bit_rates: Option<Enforcement>,
     /// Time between GTP-U Echo Requests to a peer, or "off" [default: 60s]
     #[arg(long, value_name = "TIME", help_heading = USER_PLANE)]
     pub gtpu_echo_interval: Option<Span>,

@@ -5,10 +5,11 @@ use std::net::IpAddr;
 use anyhow::{Result, bail, ensure};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::Deserialize;
-use sgw_control::embedded::LocalApn;
+use sgw_control::embedded::{ConfiguredRule, LocalApn};
 use sgw_datapath::Breakout;
-use sgw_wire::gtpv2::Apn;
+use sgw_wire::gtpv2::{Ambr, Apn};
 
+use super::rules::{self, RuleSection};
 use crate::daemon::config::values::{Network, Ranged, one_or_many};
 
 /// Leaves room for GTP-U over IPv6, with extension headers, on a link of 1500 bytes.
@@ -22,6 +23,7 @@ pub(crate) struct BreakoutSection {
     interface: Vec<String>,
     uplink: Uplink,
     apn: Vec<ApnSection>,
+    rule: Vec<RuleSection>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
@@ -41,6 +43,8 @@ struct ApnSection {
     #[serde(default, deserialize_with = "one_or_many")]
     dns: Vec<IpAddr>,
     mtu: Option<Ranged<1280, 9000>>,
+    ambr_uplink_kbps: Option<Ranged<1>>,
+    ambr_downlink_kbps: Option<Ranged<1>>,
 }
 
 /// The Network Identifier of an APN (TS 23.003 9.1).
@@ -119,8 +123,9 @@ impl BreakoutSection {
     ) -> Result<()> {
         let own = [control.s11, control.s5c, control.s1u, control.s5u];
         let mut pools: Vec<IpNet> = Vec::new();
+        let rules = self.rules()?;
         for section in &self.apn {
-            let (apn, name) = (section.resolve()?, &section.name.0);
+            let (apn, name) = (section.resolve(&rules)?, &section.name.0);
             let apns = &mut control.anchor.local;
             ensure!(
                 apns.iter().all(|other| other.name != *name),
@@ -161,10 +166,26 @@ impl BreakoutSection {
         });
         Ok(())
     }
+
+    fn rules(&self) -> Result<Vec<ConfiguredRule>> {
+        let rules = rules::resolve("breakout.rule", &self.rule)?;
+        for rule in &rules {
+            ensure!(
+                self.apn.iter().any(|apn| apn.has_rule(rule)),
+                "breakout.rule {:?} is for no local APN; give it the name of a [[breakout.apn]]",
+                String::from_utf8_lossy(&rule.rule.name)
+            );
+        }
+        Ok(rules)
+    }
 }
 
 impl ApnSection {
-    fn resolve(&self) -> Result<LocalApn> {
+    fn has_rule(&self, rule: &ConfiguredRule) -> bool {
+        rule.apn.as_ref().is_none_or(|apn| *apn == self.name.0)
+    }
+
+    fn resolve(&self, rules: &[ConfiguredRule]) -> Result<LocalApn> {
         let name = self.name.0.clone();
         ensure!(
             self.ipv4_pool.is_some() || self.ipv6_pool.is_some(),
@@ -180,6 +201,15 @@ impl ApnSection {
             ipv6_pool: self.ipv6_pool.map(|pool| pool.0),
             dns: self.dns.clone(),
             mtu: self.mtu.map_or(DEFAULT_MTU, |mtu| mtu.0 as u16),
+            max_ambr: Ambr {
+                uplink: self.ambr_uplink_kbps.map_or(0, |kbps| kbps.0),
+                downlink: self.ambr_downlink_kbps.map_or(0, |kbps| kbps.0),
+            },
+            rules: rules
+                .iter()
+                .filter(|it| self.has_rule(it))
+                .cloned()
+                .collect(),
         })
     }
 }

@@ -4,6 +4,7 @@
 mod breakout;
 mod diameter;
 mod pmip;
+mod rules;
 mod sections;
 
 use anyhow::{Context as _, Result};

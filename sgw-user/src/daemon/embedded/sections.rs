@@ -1,4 +1,4 @@
-//! The `[pmip]` section of the config file, with its PCRF and its rules.
+//! The `[pmip]` section of the config file, with its PCRF.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -7,17 +7,14 @@ use std::{
 
 use anyhow::{Result, anyhow, ensure};
 use serde::Deserialize;
-use sgw_control::embedded::{ConfiguredRule, Pcrf, Pmip, check_rules};
-use sgw_wire::{
-    diameter,
-    diameter::gxx::Rule,
-    gtpv2::{Arp, BearerQos},
-    ip::{Direction, PacketFilter},
-    pmip::Lifetime,
-};
+use sgw_control::embedded::{Pcrf, Pmip};
+use sgw_wire::{diameter, pmip::Lifetime};
 
-use super::breakout::{ApnName, is_domain_name};
-use crate::daemon::config::values::{Ranged, Span, Timeout, one_or_many};
+use super::{
+    breakout::is_domain_name,
+    rules::{self, RuleSection},
+};
+use crate::daemon::config::values::{Ranged, Span, Timeout};
 
 /// This and the wait for the LMA together stay within an MME's usual timeout.
 const PCRF_TIMEOUT: Duration = Duration::from_secs(2);
@@ -56,26 +53,6 @@ enum Fallback {
     Rules,
 }
 
-#[derive(Debug, Clone, Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields)]
-struct RuleSection {
-    name: String,
-    apn: Option<ApnName>,
-    precedence: Option<Ranged<0>>,
-    #[serde(deserialize_with = "one_or_many")]
-    flows: Vec<Flow>,
-    #[serde(default)]
-    direction: Direction,
-    qci: Ranged<1, 254>,
-    priority: Ranged<1, 15>,
-    may_preempt: Option<bool>,
-    may_be_preempted: Option<bool>,
-    gbr_uplink_kbps: Option<Ranged<0>>,
-    gbr_downlink_kbps: Option<Ranged<0>>,
-    mbr_uplink_kbps: Option<Ranged<0>>,
-    mbr_downlink_kbps: Option<Ranged<0>>,
-}
-
 #[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(try_from = "String")]
 struct PcrfAddress(SocketAddr);
@@ -112,22 +89,6 @@ impl TryFrom<String> for Identity {
     }
 }
 
-#[derive(Debug, Clone, Deserialize)]
-#[serde(try_from = "String")]
-struct Flow(Vec<PacketFilter>);
-
-impl TryFrom<String> for Flow {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        PacketFilter::parse_rule(&text).map(Self).map_err(|error| {
-            format!(
-                "{error}; write a flow such as \"permit out udp from 192.0.2.0/24 5060 to any\""
-            )
-        })
-    }
-}
-
 impl PmipSection {
     pub fn resolve(&self) -> Result<Pmip> {
         let defaults = Pmip::default();
@@ -147,33 +108,8 @@ impl PmipSection {
                 .heartbeat_interval
                 .map_or(defaults.heartbeat_interval, Span::unless_off),
             pcrf: self.pcrf.as_ref().map(PcrfSection::resolve).transpose()?,
-            rules: self.rules()?,
+            rules: rules::resolve("pmip.rule", &self.rule)?,
         })
-    }
-
-    fn rules(&self) -> Result<Vec<ConfiguredRule>> {
-        let mut rules: Vec<ConfiguredRule> = Vec::new();
-        for (place, section) in (1..).zip(&self.rule) {
-            let name = &section.name;
-            let is_new = rules.iter().all(|other| other.rule.name != name.as_bytes());
-            ensure!(
-                is_new,
-                "pmip.rule {name:?} is there twice; give each rule a name of its own"
-            );
-            ensure!(
-                !section.flows.is_empty(),
-                "pmip.rule {name:?} has no flows; give it one, or remove it"
-            );
-            rules.push(section.resolve(place));
-        }
-        check_rules(&rules).map_err(|name| {
-            anyhow!(
-                "pmip.rule {:?} does not fit: a PDN connection holds 32 rules with 16 downlink filters, \
-                 and one bearer 15 filters in 255 octets; merge or remove some flows",
-                String::from_utf8_lossy(&name)
-            )
-        })?;
-        Ok(rules)
     }
 }
 
@@ -200,41 +136,5 @@ impl PcrfSection {
                 .map_or(WATCHDOG_INTERVAL, |time| time.0),
             fall_back: self.fallback == Fallback::Rules,
         })
-    }
-}
-
-impl RuleSection {
-    /// A rule without a precedence takes its position in the file as one.
-    fn resolve(&self, place: u32) -> ConfiguredRule {
-        let rate = |kbps: Option<Ranged<0>>| kbps.map_or(0, |kbps| kbps.0.into());
-        let (may_preempt, may_be_preempted) = (self.may_preempt, self.may_be_preempted);
-        let qos = BearerQos {
-            arp: Arp::new(
-                self.priority.0 as u8,
-                may_preempt.unwrap_or(false),
-                may_be_preempted.unwrap_or(true),
-            ),
-            qci: self.qci.0 as u8,
-            mbr_uplink: rate(self.mbr_uplink_kbps),
-            mbr_downlink: rate(self.mbr_downlink_kbps),
-            gbr_uplink: rate(self.gbr_uplink_kbps),
-            gbr_downlink: rate(self.gbr_downlink_kbps),
-        };
-        let filters = self.flows.iter().flat_map(|flow| &flow.0);
-        let rule = Rule {
-            name: self.name.clone().into(),
-            precedence: self.precedence.map_or(place, |precedence| precedence.0),
-            qos,
-            filters: filters
-                .map(|&filter| PacketFilter {
-                    direction: self.direction,
-                    ..filter
-                })
-                .collect(),
-        };
-        ConfiguredRule {
-            apn: self.apn.clone().map(|name| name.0),
-            rule,
-        }
     }
 }

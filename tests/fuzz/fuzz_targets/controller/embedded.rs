@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use arbitrary::Arbitrary;
-use sgw_control::embedded::{Config, Input, LocalApn, Output, Pcrf};
+use sgw_control::embedded::{Config, ConfiguredRule, Input, LocalApn, Output, Pcrf};
 use sgw_sim::{messages::qos, rig::host};
 use sgw_wire::{
     diameter::{
@@ -11,6 +11,7 @@ use sgw_wire::{
         base::Node,
         gxx::{self, Decision, Definition},
     },
+    gtpv2::Ambr,
     ip::PacketFilter,
     pmip::{self, Header, Ipv4Reply, Lifetime, Options, Scope, Status, Trigger},
 };
@@ -28,6 +29,19 @@ pub fn config(with_pcrf: bool, fall_back: bool) -> Config {
         ipv6_pool: "2001:db8::/63".parse().ok(),
         dns: vec![host(53)],
         mtu: 1400,
+        max_ambr: Ambr {
+            uplink: 64,
+            downlink: 0,
+        },
+        rules: Vec::from_iter(fall_back.then(|| ConfiguredRule {
+            apn: None,
+            rule: gxx::Rule {
+                name: "voice".into(),
+                precedence: 1,
+                qos: qos(1),
+                filters: vec![PacketFilter::default()],
+            },
+        })),
     });
     config.pmip.pcrf = with_pcrf.then(|| Pcrf {
         address: (PCRF, diameter::PORT).into(),

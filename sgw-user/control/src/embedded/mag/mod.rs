@@ -4,14 +4,12 @@
 //! An input only updates the state of its [`Session`]. [`Session::advance`] then takes every step
 //! that the new state allows.
 
-pub(crate) mod bearers;
 pub(crate) mod binding;
 pub(crate) mod gxx;
 mod heartbeat;
 mod pcrf;
 mod requests;
 mod revocation;
-pub(crate) mod rules;
 pub(crate) mod session;
 
 use std::{
@@ -20,7 +18,6 @@ use std::{
 };
 
 use ipnet::IpNet;
-pub use rules::check_rules;
 use sgw_tunnel::Addresses;
 use sgw_wire::{
     Teid, gtpv2,

@@ -2,7 +2,7 @@
 
 use sgw_wire::{
     gtpv2::{
-        Builder, Cause, CauseIe, ChargingId, Flag, Fteid, IeType, InterfaceType, Message,
+        Ambr, Builder, Cause, CauseIe, ChargingId, Flag, Fteid, IeType, InterfaceType, Message,
         MessageType, Paa, PdnType, Value,
         instance::{BEARER_CONTEXTS, create_session_response as rsp},
     },
@@ -94,7 +94,7 @@ impl Session {
     pub fn receive(&mut self, message: &Message<'_>, cx: &mut Context<'_, '_>) {
         let asked = ReceivedRequest::new(self.sgw(), message);
         match message.header.kind {
-            kind if kind.is_response() => self.bearers_answered(message, cx),
+            kind if kind.is_response() => self.bind_bearers(cx, |it| it.answered(message)),
             MessageType::DELETE_SESSION_REQUEST => {
                 self.refuse_asked(Cause::CONTEXT_NOT_FOUND.into(), None, cx);
                 self.phase = Phase::Closing;
@@ -113,8 +113,12 @@ impl Session {
                     asked.answer(cx.link, Cause::NO_RESOURCES_AVAILABLE);
                 }
             }
-            MessageType::MODIFY_BEARER_COMMAND => self.modify_subscription(message, cx),
-            MessageType::DELETE_BEARER_COMMAND => self.delete_commanded(message, cx),
+            MessageType::MODIFY_BEARER_COMMAND => {
+                self.bind_bearers(cx, |it| it.modify_subscription(message, Ambr::default()))
+            }
+            MessageType::DELETE_BEARER_COMMAND => {
+                self.bind_bearers(cx, |it| it.delete_commanded(message))
+            }
             _ => {
                 self.note_changes(message);
                 pgw::answer_other(cx.link, self.sgw(), message);

@@ -3,6 +3,7 @@
 use sgw_tunnel::{Change, Classifier, Selector};
 use sgw_wire::{
     Teid,
+    diameter::gxx::Failure,
     gtpv2::{
         Apn, Cause, CauseIe, Fteid, IeType, Mei, Message, Paa, RatType,
         instance::create_session_request::PGW_FTEID,
@@ -11,12 +12,14 @@ use sgw_wire::{
     pmip,
 };
 
-use super::{Context, Shared, bearers::Bearers, binding::Binding, gxx::Gxx, rules::Rules};
+use super::{Context, Shared, binding::Binding, gxx::Gxx};
 use crate::{
     Link, Records,
     embedded::{
+        bearers::{BearerBinding, Bearers},
         pgw,
         pgw::{ADVERTISEMENT_INTERVAL, Connection, DELETION_RETRY, ReceivedRequest},
+        rules::Rules,
         table::{AT_ONCE, Entry, Time},
     },
     stored::Kind,
@@ -182,7 +185,9 @@ impl Session {
         match self.phase {
             Phase::Live => {
                 if !awaits_rules {
-                    self.advance_bearers(cx);
+                    // During a relocation the MME would refuse a request temporarily.
+                    let (paa, can_answer) = (self.ue.paa, !self.binding.is_relocating());
+                    self.bind_bearers(cx, |binding| binding.advance(paa, can_answer));
                 }
                 if self.advertisement_due().is_some_and(|at| at <= cx.now) {
                     self.advertise(cx.link);
@@ -200,6 +205,29 @@ impl Session {
         if classifier != self.installed {
             self.installed.clone_from(&classifier);
             self.classify(classifier, cx.link);
+        }
+    }
+
+    /// Takes a step of bearer binding, and keeps its outcome for the PCRF.
+    pub fn bind_bearers(
+        &mut self,
+        cx: &mut Context<'_, '_>,
+        step: impl FnOnce(&mut BearerBinding<'_, '_>),
+    ) {
+        let mut binding = BearerBinding {
+            now: cx.now,
+            link: cx.link,
+            connection: &mut self.connection,
+            bearers: &mut self.bearers,
+            rules: &mut self.rules,
+            events: Vec::new(),
+            failed_rules: Vec::new(),
+        };
+        step(&mut binding);
+        let (events, failed_rules) = (binding.events, binding.failed_rules);
+        events.into_iter().for_each(|it| self.report_event(it));
+        for name in failed_rules {
+            self.report_rule(&name, Failure::ResourceAllocationFailure);
         }
     }
 

@@ -4,9 +4,9 @@ use sgw_wire::{diameter::gxx as diameter, ip};
 
 use super::*;
 use crate::embedded::{
-    local,
-    mag::{bearers, binding, gxx, rules, session as mag},
-    pgw,
+    bearers, local,
+    mag::{binding, gxx, session as mag},
+    pgw, rules,
 };
 
 structs! {
@@ -23,7 +23,13 @@ structs! {
         paa: Paa,
         downlink: u32,
         advertise_at: Option<u64>,
+        #[since(2)] policy: Option<BreakoutPolicy>,
     } unstored { evict_at }
+
+    struct BreakoutPolicy for local::Policy {
+        rules: Vec<InstalledRule>,
+        bearers: MagBearers,
+    }
 
     struct MagSession for mag::Session {
         connection: Connection,

@@ -36,6 +36,7 @@ structs! {
         released: Option<Released>,
         kept: Bytes,
         bearers: Vec<Bearer>,
+        #[since(2)] ambr: (u32, u32),
     } unstored { rat_unconfirmed }
 
     struct Released for session::Released {
@@ -51,6 +52,7 @@ structs! {
         downlink: u32,
         pgw: Option<Endpoint>,
         access: Access,
+        #[since(2)] mbr: (u32, u32),
     } unstored { buffered, dscp, listed_as }
 
     struct Forwarding for session::Forwarding {

@@ -40,6 +40,9 @@ conversions! {
     ([u8; 16], u8), for Ipv6Net:
         |network| (network.addr().octets(), network.prefix_len()),
         |(address, length)| Ipv6Net::new_assert(address.into(), length.min(128));
+    (u32, u32), for gtpv2::Ambr:
+        |rates| (rates.uplink, rates.downlink),
+        |(uplink, downlink)| gtpv2::Ambr { uplink, downlink };
     (u64, u32), for Duration:
         |duration| (duration.as_secs(), duration.subsec_nanos()),
         |(seconds, nanos)| Duration::new(seconds, nanos.min(999_999_999));

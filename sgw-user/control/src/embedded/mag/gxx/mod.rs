@@ -16,11 +16,11 @@ use sgw_wire::{
 
 use super::{
     Context,
-    rules::Rules,
     session::{Phase, Session, short_value},
 };
 use crate::embedded::{
     Output,
+    rules::Rules,
     table::{Entry, Time},
 };
 

@@ -7,7 +7,8 @@ use sgw_wire::{
     ip::{Direction, tft},
 };
 
-use crate::embedded::ConfiguredRule;
+use super::ConfiguredRule;
+use crate::session::rates::is_gbr_qci;
 
 const MAX_RULES: usize = 32;
 const MAX_NAME_OCTETS: usize = 255;
@@ -136,8 +137,8 @@ impl Rules {
 
     /// A GBR bearer has the sum of its rules' rates, and any other has none.
     pub fn qos(&self, (qci, arp): Class) -> BearerQos {
-        // TS 23.203 table 6.1.7. An operator's own QCI is known by its guaranteed rate.
-        let is_gbr = matches!(qci, 1..=4 | 65..=67 | 71..=76 | 82..=85)
+        // An operator's own QCI is known by its guaranteed rate.
+        let is_gbr = is_gbr_qci(qci)
             || (qci >= 128
                 && self
                     .of((qci, arp))

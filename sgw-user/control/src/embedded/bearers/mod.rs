@@ -1,5 +1,5 @@
-//! The bearers of a PMIP connection as the MME knows them, their packet filters, and the downlink
-//! classifier built from those filters.
+//! The bearers of a PMIP or breakout connection as the MME knows them, their packet filters, and
+//! the downlink classifier built from those filters.
 
 pub(crate) mod procedures;
 
@@ -13,6 +13,7 @@ use sgw_wire::{
     ip::{Direction, PacketFilter, tft},
 };
 
+pub(super) use self::procedures::BearerBinding;
 use self::procedures::Procedure;
 use super::rules::{Class, Rules, class};
 use crate::embedded::{pgw, table::Time};

@@ -1,26 +1,26 @@
-//! The MAG's Create, Update and Delete Bearer procedures. They run one at a time, until the bearers
-//! match the QoS rules.
+//! The Create, Update and Delete Bearer procedures of the MAG and the embedded PGW. They run one at
+//! a time, until the bearers match the QoS rules.
 
 use std::time::Duration;
 
 use sgw_wire::{
-    diameter::gxx::{Event, Failure},
+    diameter::gxx::{Event, RuleName},
     gtpv2::{
-        Ambr, BearerQos, Cause, Ebi, IeType, Message, MessageType, Paa, Sequence,
+        Ambr, BearerQos, Cause, ChargingId, Ebi, IeType, Message, MessageType, Paa, Sequence,
         instance::{BEARER_CONTEXTS, LINKED_EBI, delete_bearer_request::EPS_BEARER_IDS},
     },
 };
 
 use super::{Bearer, Bearers};
-use crate::embedded::{
-    mag::{
-        Context,
+use crate::{
+    Link,
+    embedded::{
+        pgw,
+        pgw::{Connection, ReceivedRequest},
         rules::{Rules, class},
-        session::Session,
+        table::Time,
     },
-    pgw,
-    pgw::ReceivedRequest,
-    table::Entry,
+    session::rates,
 };
 
 /// The number of retries, and their interval, for a request that the MME refuses during a handover.
@@ -111,23 +111,37 @@ impl Bearers {
     }
 }
 
-impl Session {
-    pub fn advance_bearers(&mut self, cx: &mut Context<'_, '_>) {
-        let bearers = &mut self.bearers;
-        bearers.retry_at.take_if(|at| *at <= cx.now);
+/// The bearer binding function (TS 23.203 6.1.1.4), for one step of one PDN connection.
+pub(crate) struct BearerBinding<'a, 'l> {
+    pub now: Time,
+    pub link: &'a mut Link<'l>,
+    pub connection: &'a mut Connection,
+    pub bearers: &'a mut Bearers,
+    pub rules: &'a mut Rules,
+    /// What a PCRF is to hear of the step: events, and the rules that no bearer can carry.
+    pub events: Vec<Event>,
+    pub failed_rules: Vec<RuleName>,
+}
+
+impl BearerBinding<'_, '_> {
+    /// Starts the next procedure that is due, if the MME `can_answer`.
+    pub fn advance(&mut self, paa: Paa, can_answer: bool) {
+        let bearers = &mut *self.bearers;
+        bearers.retry_at.take_if(|at| *at <= self.now);
         if bearers.retry_at.is_some() || !bearers.procedures.is_empty() {
             return;
         }
-        let procedure = bearers.next_procedure(&mut self.rules, self.ue.paa);
-        // During a relocation the MME would refuse the request temporarily.
-        if let Some(procedure) = procedure.filter(|_| !self.binding.is_relocating()) {
-            self.start(procedure, None, cx);
+        let procedure = bearers.next_procedure(self.rules, paa);
+        if let Some(procedure) = procedure.filter(|_| can_answer) {
+            self.start(procedure, None);
         }
     }
 
-    fn start(&mut self, procedure: Procedure, command: Option<Sequence>, cx: &mut Context<'_, '_>) {
-        let (connection, link) = (&mut self.connection, &mut *cx.link);
+    fn start(&mut self, procedure: Procedure, command: Option<Sequence>) {
+        let (connection, link) = (&mut *self.connection, &mut *self.link);
         let (default_ebi, ambr) = (connection.default_ebi, self.bearers.ambr);
+        // The default bearer of a breakout connection has the TEID itself.
+        let charging_id = ChargingId(connection.sgw.0.wrapping_add(connection.sequence + 1));
         let sequence = match &procedure {
             Procedure::Create(new) => connection.request(
                 link,
@@ -140,7 +154,8 @@ impl Session {
                             bearer
                                 .put(0, new.ebi)
                                 .raw(IeType::BEARER_TFT, 0, &new.tft())
-                                .put(0, new.qos);
+                                .put(0, new.qos)
+                                .put(0, charging_id);
                         });
                 },
             ),
@@ -198,8 +213,8 @@ impl Session {
         self.bearers.procedures.push((sequence, procedure));
     }
 
-    pub fn bearers_answered(&mut self, response: &Message<'_>, cx: &mut Context<'_, '_>) {
-        let bearers = &mut self.bearers;
+    pub fn answered(&mut self, response: &Message<'_>) {
+        let bearers = &mut *self.bearers;
         let is_answered = |(sequence, _): &mut (Sequence, _)| *sequence == response.header.sequence;
         let Some((_, procedure)) = bearers.procedures.extract_if(.., is_answered).next() else {
             return;
@@ -211,7 +226,7 @@ impl Session {
         let refusal = causes.find(|cause| !cause.is_accepted());
         if refusal == Some(Cause::TEMPORARILY_REJECTED) && bearers.retries < MAX_RETRIES {
             bearers.retries += 1;
-            bearers.retry_at = Some(cx.now + RETRY_AFTER);
+            bearers.retry_at = Some(self.now + RETRY_AFTER);
             return;
         }
         bearers.retries = 0;
@@ -251,7 +266,7 @@ impl Session {
     }
 
     fn default_answered(&mut self, qos: BearerQos, ambr: Ambr, commanded: bool, accepted: bool) {
-        let bearers = &mut self.bearers;
+        let bearers = &mut *self.bearers;
         let changed = [qos != bearers.default.qos, ambr != bearers.ambr];
         bearers.wanted_qos.take_if(|wanted| *wanted == qos);
         bearers.wanted_ambr.take_if(|wanted| *wanted == ambr);
@@ -266,39 +281,34 @@ impl Session {
             ],
             _ => return,
         };
-        for (event, _) in events
-            .into_iter()
-            .zip(changed)
-            .filter(|(_, changed)| *changed)
-        {
-            self.report_event(event);
-        }
+        let events = events.into_iter().zip(changed);
+        self.events
+            .extend(events.filter_map(|(event, changed)| changed.then_some(event)));
     }
 
-    /// Drops the rules that a bearer cannot carry, and tells the PCRF. False if there were none.
+    /// Drops the rules that a bearer cannot carry. False if there were none.
     fn give_up_rules(&mut self, qos: BearerQos, only_new: bool) -> bool {
         let names = self.rules.drop_class(class(qos), only_new);
-        names
-            .iter()
-            .for_each(|name| self.report_rule(name, Failure::ResourceAllocationFailure));
-        !names.is_empty()
+        let has_dropped = !names.is_empty();
+        self.failed_rules.extend(names);
+        has_dropped
     }
 
-    /// Modify Bearer Command: the subscribed QoS has changed.
-    pub fn modify_subscription(&mut self, command: &Message<'_>, cx: &mut Context<'_, '_>) {
+    /// Modify Bearer Command: the subscribed QoS has changed. `cap` bounds the APN-AMBR.
+    pub fn modify_subscription(&mut self, command: &Message<'_>, cap: Ambr) {
         let qos = command
             .bearers(BEARER_CONTEXTS)
             .find_map(|bearer| bearer.get(0));
         let procedure = Procedure::UpdateDefault {
             qos: qos.unwrap_or(self.bearers.default.qos),
-            ambr: command.get(0).unwrap_or(self.bearers.ambr),
+            ambr: rates::capped(command.get(0).unwrap_or(self.bearers.ambr), cap),
             commanded: true,
         };
-        self.start(procedure, Some(command.header.sequence), cx);
+        self.start(procedure, Some(command.header.sequence));
     }
 
     /// Delete Bearer Command: the radio has lost dedicated bearers.
-    pub fn delete_commanded(&mut self, command: &Message<'_>, cx: &mut Context<'_, '_>) {
+    pub fn delete_commanded(&mut self, command: &Message<'_>) {
         let is_listed = |bearer: &&Bearer| {
             command
                 .bearers(BEARER_CONTEXTS)
@@ -312,12 +322,12 @@ impl Session {
             .map(|bearer| (bearer.ebi, bearer.qos))
             .collect();
         if lost.is_empty() {
-            return ReceivedRequest::new(self.sgw(), command)
-                .answer(cx.link, Cause::CONTEXT_NOT_FOUND);
+            return ReceivedRequest::new(self.connection.sgw, command)
+                .answer(self.link, Cause::CONTEXT_NOT_FOUND);
         }
         lost.iter()
             .for_each(|&(_, qos)| _ = self.give_up_rules(qos, false));
         let ebis = lost.into_iter().map(|(ebi, _)| ebi).collect();
-        self.start(Procedure::Delete(ebis), Some(command.header.sequence), cx);
+        self.start(Procedure::Delete(ebis), Some(command.header.sequence));
     }
 }
