@@ -53,7 +53,7 @@ use std::{
 };
 
 use anyhow::Result;
-pub use detach::detach;
+pub use detach::{Orphans, detach};
 pub use doctor::{Remedy, diagnose, diagnose_udp_ports};
 pub use inspector::Inspector;
 pub use lease::Lease;

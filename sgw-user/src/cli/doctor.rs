@@ -104,7 +104,13 @@ fn check(config: &Config, named: bool) -> Result<Vec<Finding>> {
             let gateway = getsockopt(&answer.socket()?, PeerCredentials)?.pid();
             (diagnose(Some(settings)), Some(gateway.cast_unsigned()))
         }
-        Err(_) => (diagnose(named.then_some(settings)), None),
+        Err(error) => {
+            let mut findings = diagnose(named.then_some(settings));
+            if error.is::<admin::NotRunning>() {
+                findings.extend(super::orphans::findings(&settings.state_dir));
+            }
+            (findings, None)
+        }
     };
     let addresses = udp_addresses(config);
     findings.extend(diagnose_udp_ports(

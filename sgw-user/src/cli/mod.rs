@@ -9,6 +9,7 @@ mod detach;
 mod doctor;
 mod drain;
 mod generate;
+mod orphans;
 mod output;
 mod peers;
 mod run;

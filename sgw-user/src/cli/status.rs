@@ -16,7 +16,12 @@ use crate::daemon::{
 pub(super) type Args = super::common::View;
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let status: Status = args.target.request(Request::Status)?.one()?;
+    let status: Status = match args.target.request(Request::Status) {
+        Err(error) if error.is::<crate::daemon::admin::NotRunning>() => {
+            return Err(super::orphans::explain(error, &args.target.state_dir));
+        }
+        answer => answer?.one()?,
+    };
     if args.json {
         return print_json(&status);
     }

@@ -35,4 +35,5 @@ mod order;
 mod service;
 mod site;
 mod slow_path;
+mod stopped;
 mod topology;

@@ -1,5 +1,5 @@
 //! What becomes of packets when this host's process no longer serves: after its lease has run out,
-//! and between a planned stop and the next start.
+//! and between a stop and the next start.
 
 use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
 use sgw_common::{Handover, SlowReason};
@@ -8,7 +8,7 @@ use crate::{
     atomic::Word,
     copy,
     frame::Frame,
-    maps,
+    maps, order,
     shape::Shape,
     verdict::{Step, Verdict},
     work::Work,
@@ -25,29 +25,36 @@ pub fn has_lease() -> bool {
     (SGW_HANDOVER.get(0)).is_some_and(|it| now < it.lease_until.read())
 }
 
-/// After a planned stop, keeps a frame that `step` leaves to the slow path for the next start.
+/// Decides what becomes of a frame that `step` does not relay, if no process runs.
 #[inline(always)]
-pub fn park<S: Shape>(frame: Frame, work: &Work<S>, step: Step) -> Step {
+pub fn without_process<S: Shape>(frame: Frame, work: &Work<S>, step: Step) -> Step {
     match step {
-        _ if !S::ANY => step,
-        // Only the kernel can judge a packet that an IPsec policy may cover.
-        Err(verdict) if verdict.is_slow() && verdict != SlowReason::Ipsec.into() => {
-            Err(if is_parked(frame, work) {
-                verdict.copied()
-            } else {
-                verdict
-            })
-        }
-        // A later fragment does not show its port, so the kernel gets it as well.
-        Err(Verdict::NOT_OURS) if work.ip.is_later_fragment() => {
-            is_parked(frame, work);
-            step
-        }
+        Err(verdict) if S::ANY => Err(reconsider(frame, work, verdict)),
         _ => step,
     }
 }
 
+/// After a planned stop, keeps a frame for the slow path until the next start. A frame that is not
+/// for one of our tunnels goes to the kernel, since another gateway may have the port by now.
 #[inline(never)]
+fn reconsider<S: Shape>(frame: Frame, work: &Work<S>, verdict: Verdict) -> Verdict {
+    // Only the kernel can judge a packet that an IPsec policy may cover.
+    let is_for_slow_path = verdict.is_slow() && verdict != SlowReason::Ipsec.into();
+    // A later fragment does not show its port, so the kernel gets it as well.
+    let may_be_ours = verdict == Verdict::NOT_OURS && work.ip.is_later_fragment();
+    let is_kept = (is_for_slow_path || may_be_ours) && is_parked(frame, work);
+    if verdict == Verdict::NOT_OURS || (verdict.is_slow() && !is_kept) {
+        verdict
+    } else if order::tunnel(work.teid).is_none() && !order::slow_path_runs(maps::now()) {
+        Verdict::NOT_OURS
+    } else if is_kept {
+        verdict.copied()
+    } else {
+        verdict
+    }
+}
+
+#[inline(always)]
 fn is_parked<S>(frame: Frame, work: &Work<S>) -> bool {
     let until = SGW_HANDOVER.get(0).map_or(0, |it| it.parks_until.read());
     until != 0 && maps::now() < until && copy::park(frame, work)

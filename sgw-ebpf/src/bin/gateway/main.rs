@@ -166,7 +166,7 @@ fn receive<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     step!(ip::find, frame, work)?;
     if work.ip.protocol == IpProto::Udp as u8 && maps::is_ours(&work.ip) {
         let step = gtp::receive(frame, work);
-        return handover::park(frame, work, step);
+        return handover::without_process(frame, work, step);
     }
     not_plain!();
     let is_ours = maps::is_ours(&work.ip);

@@ -108,8 +108,9 @@ pub fn slow_path_runs(now: u64) -> bool {
     })
 }
 
+/// The slot and the tag of the tunnel that has this TEID, if there is one.
 #[inline(always)]
-fn tunnel(teid: u32) -> Option<(&'static Slot, Tag)> {
+pub fn tunnel(teid: u32) -> Option<(&'static Slot, Tag)> {
     let slot = maps::slot(teid)?;
     let tag = Tag(slot.tag.read());
     (teid != 0 && tag.teid() == teid).then_some((slot, tag))

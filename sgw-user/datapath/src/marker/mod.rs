@@ -33,6 +33,7 @@ use sgw_common::{Hop, MarkerState, Meta, Route, Tag};
 use sgw_tunnel::prefetch;
 use sgw_wire::Teid;
 use tap::Tap;
+pub use tap::is_tap;
 
 use crate::{Shared, XdpMode, maps, maps::add, net::Netlink, watchdog};
 

@@ -36,7 +36,7 @@ impl TxQueues {
     pub fn update(&self, shared: &Shared) {
         let (network, cpus) = (shared.network(), shared.maps.cpus().len() as u32);
         let is_port = |link: &&Link| {
-            let is_private = breakout::is_pool_device(link) || link.name.starts_with(tap::NAME);
+            let is_private = breakout::is_pool_device(link) || tap::is_tap(link);
             link.program.is_some() && !is_private
         };
         let ports = || network.links.values().filter(is_port);

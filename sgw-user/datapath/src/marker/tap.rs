@@ -16,11 +16,15 @@ use nix::net::if_::if_nametoindex;
 use crate::{
     XdpMode,
     breakout::sysctl,
-    net::{Netlink, ethtool},
+    net::{Link, Netlink, ethtool},
 };
 
 /// The device has this name, and a number.
-pub const NAME: &str = "sgw-marker";
+const NAME: &str = "sgw-marker";
+
+pub fn is_tap(link: &Link) -> bool {
+    link.name.starts_with(NAME)
+}
 
 /// The kernel deletes the device when this file is closed, even by `kill -9`.
 pub struct Tap(File);
