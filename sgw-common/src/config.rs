@@ -26,6 +26,8 @@ pub mod feature {
     pub const ROUTING: u32 = 1 << 6;
     /// Each packet's verdict is logged.
     pub const LOG: u32 = 1 << 7;
+    /// There are addresses for PGWs on this host.
+    pub const SAME_HOST_PGW: u32 = 1 << 15;
     /// Some port is a member of a bond or bridge.
     pub const MEMBER_PORTS: u32 = 1 << 8;
 }
@@ -59,4 +61,6 @@ pub struct Config {
     pub unknown_teid_rate: u32,
     /// The device that breakout uplink enters the kernel by.
     pub kernel_index: u32,
+    /// Our core-side addresses for PGWs on this host, in both families.
+    pub same_host: [Address; 2],
 }

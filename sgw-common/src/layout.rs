@@ -56,9 +56,9 @@ assert_layout! {
 
 // What each start fills anew.
 assert_layout! {
-    Config: 152 {
+    Config: 184 {
         features: 0, slot_mask: 4, v4: 8, own: 16, protected: 80, unknown_teid_rate: 144,
-        kernel_index: 148,
+        kernel_index: 148, same_host: 152,
     }
     SenderPort: 8 {}
     Policer: 16 { rate: 0, bucket: 8 }

@@ -21,6 +21,8 @@ pub struct Config {
     pub s5u: Addresses,
     /// The addresses that peers are given in place of those above, behind one-to-one NAT.
     pub advertise: OwnAddresses,
+    /// `None` if PGWs on the gateway's own host are given `s5u` like any other.
+    pub same_host_pgw: Option<crate::SameHostPgw>,
     /// The PGWs for a Create Session Request that names none.
     pub pgws: Vec<PgwChoice>,
     /// Of a peer's two addresses, use the IPv6 one.
@@ -66,6 +68,7 @@ impl Config {
             s1u,
             s5u,
             advertise: OwnAddresses::default(),
+            same_host_pgw: None,
             pgws: Vec::new(),
             prefer_ipv6: false,
             t3: Duration::from_secs(2),

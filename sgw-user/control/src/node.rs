@@ -14,6 +14,7 @@ pub struct NodeState {
     pub s5c: Addresses,
     pub s1u: Addresses,
     pub s5u: Addresses,
+    pub same_host_s5u: Option<Addresses>,
     /// The sequence number of our last request.
     pub sequence: u32,
     pub draining: bool,
@@ -30,6 +31,7 @@ impl NodeState {
             s5c,
             s1u,
             s5u,
+            same_host_s5u: config.same_host_pgw.map(|same_host| same_host.s5u),
             sequence,
             draining: false,
             generation: 0,

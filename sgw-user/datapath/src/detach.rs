@@ -11,6 +11,7 @@ use crate::{
     maps::Mapped,
     marker,
     net::{Link, Netlink, Network, namespace},
+    same_host,
 };
 
 /// Removes what the gateway of this state directory left running, in this namespace or the one
@@ -108,6 +109,11 @@ fn remove(netlink: &mut Netlink, owner: &Owner, link: &Link) -> Result<Option<St
         (netlink.delete_link(link.index), "the tap")
     } else if breakout::is_pool_device(link) {
         (netlink.delete_link(link.index), "the breakout device")
+    } else if same_host::is_xdp_side(link) {
+        (
+            netlink.delete_link(link.index),
+            "the same-host PGW's device",
+        )
     } else {
         let old = Some(running.fd.as_fd());
         (

@@ -45,6 +45,9 @@ pub fn resolve(shared: &Shared, resolver: &mut Resolver, index: u16, if_new: boo
     };
     let network = shared.network();
     let mut resolution = source.map_or(Resolution::UNKNOWN, |source| {
+        if shared.settings.is_same_host(source) {
+            return crate::same_host::resolve(&network, shared.settings.same_host_s5u);
+        }
         let vrf = lock(&shared.sockets.vrfs).of(source);
         let resolution = resolver.resolve(&network, source, vrf, address);
         // The kernel routes nothing from an IPv4 address that the partner's host has.

@@ -60,6 +60,14 @@ impl Interfaces {
         }
         let mut shared_ports = Vec::new();
         for address in settings.addresses() {
+            // The veth pair serves every PGW that can reach such an S5-U address.
+            if settings.s5u.v4.is_some_and(|s5u| s5u == address)
+                && address.is_loopback()
+                && settings.same_host_s5u.v4.is_some()
+                && settings.s1u.v4 != settings.s5u.v4
+            {
+                continue;
+            }
             shared_ports.extend(found.add_for(network, address, &settings.interfaces)?);
         }
         if let Some(breakout) = &settings.breakout {

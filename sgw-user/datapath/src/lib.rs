@@ -32,6 +32,7 @@ mod priority;
 mod refusals;
 mod report;
 mod restart;
+mod same_host;
 mod settings;
 mod slow;
 mod start;
@@ -63,6 +64,7 @@ use nix::{
     sys::eventfd::EventFd,
 };
 pub use report::*;
+pub use same_host::{is_on_this_host, same_host_s5u};
 pub use settings::*;
 pub use sgw_common::{DropReason, SlowReason};
 use sgw_tunnel::{Change, Event};

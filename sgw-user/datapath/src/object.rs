@@ -147,6 +147,10 @@ fn config(settings: &Settings, kernel_index: u32, has_members: bool) -> Config {
             breakout.is_some_and(|local| !local.through_kernel),
         ),
         (feature::LOG, settings.log_packets),
+        (
+            feature::SAME_HOST_PGW,
+            settings.same_host_s5u != Addresses::default(),
+        ),
     ];
     let v4 = [access.or(core), core.or(access)];
     Config {
@@ -159,13 +163,14 @@ fn config(settings: &Settings, kernel_index: u32, has_members: bool) -> Config {
         v4: v4.map(|v4| v4.map_or(NO_ADDRESS, |v4| u32::from_ne_bytes(v4.octets()))),
         own: both_families(&[settings.s1u, settings.s5u]),
         protected: both_families(breakout.map_or(&[], |local| &local.protected)),
+        same_host: both_families(&[settings.same_host_s5u]),
         unknown_teid_rate: settings.error_indication_rate,
         kernel_index,
     }
 }
 
-fn both_families(two: &[Addresses]) -> [Address; 4] {
-    let mut all = two
+fn both_families<const N: usize>(each: &[Addresses]) -> [Address; N] {
+    let mut all = each
         .iter()
         .flat_map(|own| [own.v4.map(IpAddr::V4), own.v6.map(IpAddr::V6)]);
     std::array::from_fn(|_| all.next().flatten().map_or(Address::NONE, Address::from))

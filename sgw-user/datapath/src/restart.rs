@@ -104,7 +104,7 @@ fn unpark(shared: &Shared, previous: &Running) -> Result<()> {
 }
 
 /// Does the kernel's work on a frame. `None` also for a fragment that does not complete a datagram.
-fn datagram(frame: &[u8], fragments: &mut IpDefragPool) -> Option<Command> {
+pub fn datagram(frame: &[u8], fragments: &mut IpDefragPool) -> Option<Command> {
     let packet = SlicedPacket::from_ethernet(frame).ok()?;
     let (from, own, tos, payload): (IpAddr, IpAddr, _, _) = match packet.net.as_ref()? {
         NetSlice::Ipv4(ip) => {

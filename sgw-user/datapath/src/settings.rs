@@ -29,6 +29,9 @@ pub struct Settings {
     pub advertised_s1u: Addresses,
     /// The same for `s5u`.
     pub advertised_s5u: Addresses,
+    /// Our addresses for PGWs on this host: [`crate::same_host_s5u`], or none if those are reached
+    /// by loopback.
+    pub same_host_s5u: Addresses,
     /// Where to attach. When empty, they are found from the addresses.
     pub interfaces: Vec<String>,
     /// The mode to attach in.
@@ -82,6 +85,7 @@ impl Settings {
             s5u,
             advertised_s1u: Addresses::default(),
             advertised_s5u: Addresses::default(),
+            same_host_s5u: Addresses::default(),
             interfaces: Vec::new(),
             xdp_mode: XdpMode::Auto,
             max_bearers: 250_000,
@@ -105,10 +109,11 @@ impl Settings {
         }
     }
 
-    /// With a lease, lets a socket bind to `address` and send from it, whichever host has it.
+    /// With a lease, lets a socket bind to `address` and send from it, whichever host has it. The
+    /// same goes for an address for PGWs on this host, which no host has.
     pub fn allow_moving(&self, socket: &Socket, address: IpAddr) -> io::Result<()> {
         match address {
-            _ if self.lease.is_none() => Ok(()),
+            _ if self.lease.is_none() && !self.is_same_host(address) => Ok(()),
             IpAddr::V4(_) => socket.set_ip_transparent_v4(true),
             IpAddr::V6(_) => socket.set_freebind_v6(true),
         }
@@ -127,16 +132,23 @@ impl Settings {
             Side::Access => self.advertised_s1u,
             Side::Core => self.advertised_s5u,
         };
-        advertised.towards(own).unwrap_or(own)
+        let advertised = advertised.towards(own).filter(|_| !self.is_same_host(own));
+        advertised.unwrap_or(own)
     }
 
-    /// Each user-plane address once.
+    /// Each user-plane address of this host once.
     pub(super) fn addresses(&self) -> BTreeSet<IpAddr> {
         self.s1u.iter().chain(self.s5u.iter()).collect()
     }
 
     pub(super) fn is_own(&self, side: Side, address: IpAddr) -> bool {
         self.own(side).towards(address) == Some(address)
+            || (side == Side::Core && self.is_same_host(address))
+    }
+
+    /// Whether this is one of our addresses for PGWs on this host.
+    pub(super) fn is_same_host(&self, address: IpAddr) -> bool {
+        self.same_host_s5u.towards(address) == Some(address)
     }
 
     /// Whether each tunnel to this side has a source port of its own, which spreads the tunnels

@@ -34,7 +34,9 @@ use crate::{
     policers::Policers,
     ports::{Egress, PortMaps, StandbyPorts},
     refusals::Tracepoints,
-    restart, slow,
+    restart,
+    same_host::Pair,
+    slow,
     slow::{SlowPath, Sockets},
     takeover::Takeover,
     tunnels::Tunnels,
@@ -54,11 +56,19 @@ pub fn start(
     // From here on no change to the network is missed.
     let watch = Watch::open().context("cannot follow netlink")?;
     let mut resolver = Resolver(Netlink::route()?);
-    let network = Network::read(&mut resolver.0).context("cannot read the interfaces")?;
+    let mut network = Network::read(&mut resolver.0).context("cannot read the interfaces")?;
     // From here on nothing that XDP punts is lost.
     let mut sockets = Sockets::bind(&settings, &network)?;
     let owner = Owner::new(&settings);
-    let interfaces = Interfaces::find(&settings, &network, &mut resolver)?;
+    let mut interfaces = Interfaces::find(&settings, &network, &mut resolver)?;
+    let mut same_host = None;
+    if settings.same_host_s5u.iter().next().is_some() {
+        let pair = Pair::open(&mut resolver.0, &mut network, settings.same_host_s5u)?;
+        sockets.open_same_host(&settings, &pair.xdp_side)?;
+        (interfaces.ports).retain(|port| port.index != pair.xdp_side.index);
+        interfaces.ports.push(pair.xdp_side.clone());
+        same_host = Some(pair);
+    }
     let mut plan = Plan::new(&network, interfaces, settings.xdp_mode, &owner)?;
 
     let mut device = None;
@@ -101,6 +111,10 @@ pub fn start(
     tracepoints.attach(&mut object, plan.mode);
     plan.attach(netlink, programs.ports.as_fd())?;
     // The gateway forwards now, so what fails from here on is only reported.
+    if let Some(pair) = &mut same_host {
+        pair.is_provisional = false;
+        plan.notes.push(pair.note.clone());
+    }
     let mut kept: Vec<_> = plan.links().map(|link| link.index).collect();
     let mut results = Vec::new();
     if let (Some(device), Some(program)) = (&mut device, &programs.pool) {

@@ -206,7 +206,16 @@ impl Tunnels {
     /// A new peer is resolved here and now, so that its first packet can stay in XDP.
     fn peer(&mut self, address: IpAddr, side: Side, speaks_gtp: bool) -> u16 {
         let (shared, address) = (&self.shared, address.to_canonical());
-        let source = shared.settings.own(side).towards(address);
+        let mut source = shared.settings.own(side).towards(address);
+        if let Some(same_host) = shared.settings.same_host_s5u.towards(address)
+            && side == Side::Core
+            && speaks_gtp
+            && lock(&shared.peers).index(address, side).is_none()
+            && shared.sockets.position(address).is_none()
+            && crate::same_host::reaches(&mut self.resolver, address)
+        {
+            source = Some(same_host);
+        }
         let mut peers = lock(&shared.peers);
         let (index, is_new) = peers.acquire(&shared.maps, address, side, source);
         if let Some(peer) = peers.get_mut(index) {

@@ -74,14 +74,20 @@ fn status_and_doctor_report_programs_without_a_process() -> Result<()> {
     let other = Gateway::new(sgw_tests::sgw(), &site.gateway.netns, "")?;
     assert!(!run(&other, "status")?.0.contains("sgw detach"));
     site.gateway.kill();
-    let detach = format!("sgw detach --state-dir {}", site.gateway.state_dir().display());
+    let detach = format!(
+        "sgw detach --state-dir {}",
+        site.gateway.state_dir().display()
+    );
     for command in ["status", "doctor"] {
         let (text, _) = run(&site.gateway, command)?;
         assert!(text.contains("forwarding on access, core"), "{text}");
         assert!(text.contains(&detach), "{text}");
     }
     let (text, succeeds) = run(&other, "status")?;
-    assert!(!succeeds && text.contains("another state directory"), "{text}");
+    assert!(
+        !succeeds && text.contains("another state directory"),
+        "{text}"
+    );
     site.gateway.output("detach")?;
     assert!(!run(&site.gateway, "status")?.0.contains("sgw detach"));
     Ok(())

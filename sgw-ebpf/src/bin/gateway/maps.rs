@@ -81,7 +81,17 @@ pub fn is_ours<S: Shape>(ip: &Ip<S>) -> bool {
         return sides_of(ip) != 0;
     }
     let address = ip.destination().v4();
-    address == config!(v4[0]) || address == config!(v4[1])
+    address == config!(v4[0]) || address == config!(v4[1]) || is_for_same_host(ip)
+}
+
+/// Whether the packet is for our address for PGWs on this host.
+#[inline(always)]
+fn is_for_same_host<S: Shape>(ip: &Ip<S>) -> bool {
+    enabled(sgw_common::feature::SAME_HOST_PGW)
+        && match ip.v6 {
+            true => is_configured(&SGW_CONFIG.same_host[1], &ip.destination()),
+            false => config!(same_host[0].low) == ip.destination().low,
+        }
 }
 
 /// The sides on which the packet's destination is our address.
@@ -93,7 +103,8 @@ pub fn sides_of<S: Shape>(ip: &Ip<S>) -> u8 {
         false => config!(own[2 * side].low) == address.low,
     };
     let access = if is_ours(0) { side::ACCESS } else { 0 };
-    access | if is_ours(1) { side::CORE } else { 0 }
+    let is_core = is_ours(1) || is_for_same_host(ip);
+    access | if is_core { side::CORE } else { 0 }
 }
 
 /// The entry for a hash in a table of `size`, which is a power of two.

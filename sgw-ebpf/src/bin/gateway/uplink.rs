@@ -114,8 +114,9 @@ fn resolve(frame: Frame, flow: &mut Flow, pdn: u32, version: u64) -> Result<(), 
     if unsafe { SGW_CLASSIFIERS.get(selector) }.is_none_or(|classifier| classifier.pdn != pdn) {
         return Err(DropReason::ForgedSource.into());
     }
+    let is_destination = |address| maps::is_configured(address, &flow.destination);
     let mut ours = SGW_CONFIG.own.iter().chain(&SGW_CONFIG.protected);
-    if ours.any(|address| maps::is_configured(address, &flow.destination)) {
+    if ours.any(is_destination) || SGW_CONFIG.same_host.iter().any(is_destination) {
         return Err(DropReason::ProtectedAddress.into());
     }
     flow.is_routed =

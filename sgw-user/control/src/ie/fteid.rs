@@ -185,11 +185,12 @@ impl Config {
     }
 
     pub(crate) fn downlink_fteid(&self, bearer: &Bearer) -> Fteid {
-        own(
-            InterfaceType::S5U_SGW,
-            bearer.downlink,
-            self.advertised().s5u,
-        )
+        self.downlink_fteid_for(bearer, bearer.pgw.map(|pgw| pgw.address))
+    }
+
+    /// Our S5-U F-TEID, as the PGW at `pgw` needs it.
+    pub(crate) fn downlink_fteid_for(&self, bearer: &Bearer, pgw: Option<IpAddr>) -> Fteid {
+        own(InterfaceType::S5U_SGW, bearer.downlink, self.s5u_for(pgw))
     }
 
     pub(crate) fn s11_fteid(&self, teid: Teid) -> Fteid {

@@ -147,6 +147,7 @@ fn connect(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, asked: &Ses
 
 fn request_to_pgw(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> Outgoing {
     let recovery = Recovery(sgw.restart_counter);
+    let pgw = pdn.anchor.is_none().then_some(pdn.pgw.address);
     sgw.build_request(
         sgw.to_pgw(pdn),
         MessageType::CREATE_SESSION_REQUEST,
@@ -166,7 +167,7 @@ fn request_to_pgw(sgw: &mut Controller, request: &Request<'_>, pdn: &Pdn) -> Out
                 out.bearer(req::TO_BE_CREATED, |out| {
                     relay::bearer(
                         out.put(0, bearer.ebi)
-                            .put(req::S5U_SGW, config.downlink_fteid(bearer)),
+                            .put(req::S5U_SGW, config.downlink_fteid_for(bearer, pgw)),
                         context,
                         Role::Pgw,
                     )
@@ -201,6 +202,7 @@ pub fn response(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, reply:
                     .put_some(rsp::PGW_FTEID, fteid);
                 write_created(out, config, request, pdn, reply);
             });
+            crate::same_host::correct_fteids(sgw, teid, pdn, reply.from.path.address());
             // The PGW has made these, but gave no F-TEID that we can use.
             for (ebi, _) in contexts(reply.ies, rsp::CREATED) {
                 let is_asked = request

@@ -131,7 +131,7 @@ pub fn modify_bearer(
 }
 
 /// Writes the MME's FQ-CSID and ours. Their absence tells the PGW that the MME uses none.
-fn put_sets(out: &mut Builder<'_>, pdn: &Pdn, config: &Config) {
+pub fn put_sets(out: &mut Builder<'_>, pdn: &Pdn, config: &Config) {
     pdn.put_mme_set(out);
     relay::put_own_set(out, pdn.kept.ies(), config);
 }

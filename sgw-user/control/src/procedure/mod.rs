@@ -13,7 +13,7 @@ mod failure;
 pub mod forwarding;
 mod isr;
 pub mod late_response;
-mod mobility;
+pub mod mobility;
 pub mod modify_bearer;
 mod notification;
 pub mod paging;

@@ -130,6 +130,16 @@ impl Controller {
                 )));
             }
         }
+        let is = self.node.same_host_s5u.unwrap_or_default();
+        let mut was = stored.same_host_s5u.unwrap_or_default().iter();
+        match was.find(|&address| is.towards(address) != Some(address)) {
+            Some(address) if !self.sessions.ues.is_empty() => {
+                return Err(RestoreError::DoesNotFit(format!(
+                    "a PGW on this host may know the stored sessions by the address {address}, which needs --same-host-pgw and the same --s5u as before"
+                )));
+            }
+            _ => {}
+        }
         Ok(())
     }
 

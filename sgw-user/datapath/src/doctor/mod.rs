@@ -198,6 +198,7 @@ fn load_program(settings: Option<&Settings>) -> Result<ProgramFd> {
     let none = Addresses::default();
     let mut settings = settings.map_or(Settings::new("".into(), none, none), Settings::clone);
     (settings.s1u, settings.s5u, settings.max_bearers) = (none, none, 1);
+    settings.same_host_s5u = none;
     let mut object = Object::load(&settings, 0, false)?;
     object.program("sgw_marker")?;
     object.program("sgw")

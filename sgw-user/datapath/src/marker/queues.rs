@@ -9,6 +9,7 @@ use super::tap;
 use crate::{
     Shared, XdpMode, breakout,
     net::{Kind, Link, drivers::Queues, ethtool},
+    same_host,
 };
 
 const LONGEST_DRAIN: Duration = Duration::from_secs(1);
@@ -36,7 +37,8 @@ impl TxQueues {
     pub fn update(&self, shared: &Shared) {
         let (network, cpus) = (shared.network(), shared.maps.cpus().len() as u32);
         let is_port = |link: &&Link| {
-            let is_private = breakout::is_pool_device(link) || tap::is_tap(link);
+            let is_private =
+                breakout::is_pool_device(link) || same_host::is_xdp_side(link) || tap::is_tap(link);
             link.program.is_some() && !is_private
         };
         let ports = || network.links.values().filter(is_port);

@@ -21,6 +21,8 @@ use crate::XdpMode;
 const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
 const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
 const XDP_FLAGS_REPLACE: u32 = 1 << 4;
+const IFLA_INET_CONF: u16 = 1;
+const IPV4_DEVCONF_ROUTE_LOCALNET: u16 = 26;
 
 impl Netlink {
     /// Puts `new` in the place of `old` in one step, and fails if the device has another program.
@@ -52,6 +54,23 @@ impl Netlink {
         link.header.flags = LinkFlags::Up | LinkFlags::Noarp;
         link.header.change_mask = link.header.flags;
         self.request(Message::SetLink(link), 0).map(drop)
+    }
+
+    /// Turns the device's `route_localnet` on. A container may not write to `/proc/sys`.
+    pub fn route_localnet(&mut self, device: u32) -> io::Result<()> {
+        let attribute = |value: Vec<u8>, kind: u16| {
+            let length = (4 + value.len() as u16).to_ne_bytes();
+            [&length[..], &kind.to_ne_bytes(), &value].concat()
+        };
+        let inside_out = [
+            IPV4_DEVCONF_ROUTE_LOCALNET,
+            IFLA_INET_CONF,
+            libc::AF_INET as u16,
+            libc::IFLA_AF_SPEC,
+        ];
+        let nested = (inside_out.into_iter()).fold(1_u32.to_ne_bytes().to_vec(), attribute);
+        let request = [&[0; 4][..], &device.to_ne_bytes(), &[0; 8], &nested].concat();
+        self.exchange(libc::RTM_SETLINK, 0, &request, |_| {})
     }
 
     pub fn add_veth(&mut self, names: [&str; 2], mtu: u32, queues: u32) -> io::Result<()> {

@@ -191,6 +191,11 @@ impl Resolver {
         Some(self.route(None, destination)?.device)
     }
 
+    /// Whether `address` is this host's, in the default VRF.
+    pub fn is_local(&mut self, address: IpAddr) -> bool {
+        (self.route(None, address)).is_some_and(|route| route.kind == RouteType::Local)
+    }
+
     fn route(&mut self, source: Option<(IpAddr, Vrf)>, destination: IpAddr) -> Option<Route> {
         let mut query = RouteMessage::default();
         let bits = if destination.is_ipv4() { 32 } else { 128 };

@@ -10,6 +10,7 @@ mod mailbox;
 mod outbox;
 mod plain;
 mod relay;
+mod same_host;
 mod sockets;
 mod trace;
 
@@ -51,6 +52,8 @@ pub struct SlowPath {
     arrived: Vec<Teid>,
     /// The tunnels whose buffers were emptied in this batch.
     emptied: Vec<Teid>,
+    /// Room for a frame from a PGW on this host.
+    frame: Vec<u8>,
 }
 
 impl SlowPath {
@@ -62,6 +65,7 @@ impl SlowPath {
             bucket_full_at: Instant::now(),
             arrived: Vec::new(),
             emptied: Vec::new(),
+            frame: Vec::new(),
         }
     }
 
@@ -118,7 +122,7 @@ impl SlowPath {
         for command in shared.slow.take_commands() {
             self.handle(command);
         }
-        let mut most = 0;
+        let mut most = self.receive_from_same_host();
         for own in shared.sockets.all() {
             // A socket stays usable after an error, which leaves the inbox empty.
             most = most.max(sockets::past_icmp_errors(|| inbox.receive(&own.udp)).unwrap_or(0));

@@ -20,7 +20,7 @@ use crate::{
     breakout::Device,
     lock,
     mmsg::{self, Outgoing},
-    net::{Network, Vrf, Vrfs},
+    net::{Link, Network, Vrf, Vrfs},
 };
 
 /// Enough for the packets of some tens of milliseconds at the slow path's full rate.
@@ -43,6 +43,8 @@ pub struct Sockets {
     pub vrfs: Mutex<Vrfs>,
     /// Sends frames into the breakout device, with the MAC addresses for them.
     pub breakout: Option<(Socket, [[u8; 6]; 2])>,
+    /// Receives what XDP punts on the veth pair for PGWs on this host.
+    pub same_host: Option<Socket>,
     /// In the fuzz target, packets go here instead of to the kernel.
     collected: Option<Mutex<Vec<Sent>>>,
 }
@@ -99,6 +101,7 @@ impl Sockets {
             own,
             vrfs: Mutex::new(vrfs),
             breakout: None,
+            same_host: None,
             collected: None,
         })
     }
@@ -118,6 +121,7 @@ impl Sockets {
             own: own.collect::<io::Result<_>>()?,
             vrfs: Mutex::default(),
             breakout: Some((socket()?, [[2; 6]; 2])),
+            same_host: None,
             collected: Some(Mutex::default()),
         })
     }
@@ -158,14 +162,25 @@ impl Sockets {
     }
 
     pub fn open_breakout(&mut self, device: &Device) -> Result<()> {
-        let ours = getifaddrs()?.filter(|entry| entry.interface_name == device.pool_side.name);
-        let mut addresses = ours.filter_map(|entry| entry.address?.as_link_addr().copied());
-        let address = addresses.next().context("the breakout device has gone")?;
-        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None);
-        let socket = socket.context("local breakout needs CAP_NET_RAW")?;
-        nix::sys::socket::bind(socket.as_raw_fd(), &address)?;
-        enlarge(&socket);
+        let socket = packet_socket(&device.pool_side, 0, "local breakout")?;
         self.breakout = Some((socket, [device.kernel_side.mac, device.pool_side.mac]));
+        Ok(())
+    }
+
+    /// Adds the sockets that send from our addresses for PGWs on this host, and the one that
+    /// receives for those on `xdp_side`.
+    pub fn open_same_host(&mut self, settings: &Settings, xdp_side: &Link) -> Result<()> {
+        for address in settings.same_host_s5u.iter() {
+            let udp = udp(settings, address, None);
+            self.own.push(AddressSockets {
+                address,
+                udp: udp.with_context(|| format!("cannot bind {address} for --same-host-pgw"))?,
+                any_port: None,
+                gre: None,
+            });
+        }
+        let every_frame = libc::ETH_P_ALL as u16;
+        self.same_host = Some(packet_socket(xdp_side, every_frame, "--same-host-pgw")?);
         Ok(())
     }
 
@@ -244,7 +259,21 @@ impl Sockets {
             .iter()
             .flat_map(|own| [Some(&own.udp), own.gre.as_ref()])
             .flatten()
+            .chain(&self.same_host)
     }
+}
+
+/// A socket on `device` that receives the frames of `ether_type`, or none for 0.
+fn packet_socket(device: &Link, ether_type: u16, purpose: &str) -> Result<Socket> {
+    let ours = getifaddrs()?.filter(|entry| entry.interface_name == device.name);
+    let mut addresses = ours.filter_map(|entry| entry.address?.as_link_addr().copied());
+    let address = (addresses.next()).with_context(|| format!("{} has gone", device.name))?;
+    let protocol = c_int::from(ether_type.to_be()).into();
+    let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(protocol));
+    let socket = socket.with_context(|| format!("{purpose} needs CAP_NET_RAW"))?;
+    nix::sys::socket::bind(socket.as_raw_fd(), &address)?;
+    enlarge(&socket);
+    Ok(socket)
 }
 
 fn udp(settings: &Settings, address: IpAddr, vrf: Vrf) -> io::Result<Socket> {

@@ -1,7 +1,7 @@
-//! The settings for advertised addresses and for the choice of a PGW.
+//! The settings for advertised addresses, for a PGW on this host, and for the choice of a PGW.
 
 use anyhow::{Result, anyhow, ensure};
-use sgw_control::{Config, OwnAddresses};
+use sgw_control::{Config, OwnAddresses, SameHostPgw};
 use sgw_tunnel::Addresses;
 
 use super::{
@@ -10,7 +10,7 @@ use super::{
 };
 
 impl Options {
-    /// Adds both to `control`, which has its local addresses and allow-lists already.
+    /// Adds them to `control`, which has its local addresses and allow-lists already.
     pub(super) fn resolve_addressing(&self, control: &mut Config) -> Result<()> {
         control.advertise = OwnAddresses {
             s11: advertised("s11", &self.advertise_s11, control.s11)?,
@@ -18,6 +18,17 @@ impl Options {
             s1u: advertised("s1u", &self.advertise_s1u, control.s1u)?,
             s5u: advertised("s5u", &self.advertise_s5u, control.s5u)?,
         };
+        if self.same_host_pgw == Some(true) {
+            ensure!(
+                self.replicate.is_empty(),
+                "--same-host-pgw does not go with --replicate: the other gateway of the pair could \
+                 not reach this host's PGW"
+            );
+            control.same_host_pgw = Some(SameHostPgw {
+                s5u: sgw_datapath::same_host_s5u(control.s5u),
+                is_on_this_host: sgw_datapath::is_on_this_host,
+            });
+        }
         for Pgw(choice) in &self.pgw {
             let (address, apn) = (choice.address, choice.apn.as_deref());
             ensure!(

@@ -67,6 +67,10 @@ impl Options {
         self.resolve_addressing(&mut control)?;
         (datapath.advertised_s1u, datapath.advertised_s5u) =
             (control.advertise.s1u, control.advertise.s5u);
+        set(
+            &mut datapath.same_host_s5u,
+            control.same_host_pgw.map(|it| it.s5u),
+        );
         self.breakout.apply(&mut control, &mut datapath)?;
         if let Some(section) = &self.pmip {
             control.anchor.pmip = section.resolve()?;

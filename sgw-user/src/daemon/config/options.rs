@@ -58,6 +58,9 @@ pub(crate) struct Options {
     #[arg(long, value_name = "IP")]
     #[serde(deserialize_with = "one_of_each_family")]
     pub advertise_s5u: Vec<OwnAddress>,
+    /// Relay in XDP to and from a PGW-U on this host, through a veth pair of the gateway's own
+    #[arg(long, switch = ())]
+    pub same_host_pgw: Option<bool>,
     /// Attach to this interface; may be repeated [default: found from --s1u and --s5u]
     #[arg(long, value_name = "NAME")]
     #[serde(alias = "interfaces", deserialize_with = "one_or_many")]

@@ -16,6 +16,7 @@ structs! {
         draining: bool,
         generation: u32,
         sweeps: Vec<Sweep>,
+        #[since(2)] same_host_s5u: Option<Addresses>,
     }
 
     struct Addresses for sgw_tunnel::Addresses {
