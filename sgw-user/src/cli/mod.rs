@@ -1,5 +1,6 @@
 //! The `sgw` command: a file for each subcommand.
 
+mod adopt;
 mod bench;
 mod bit_rates;
 mod check_config;
@@ -67,6 +68,8 @@ enum Command {
     Doctor(doctor::Args),
     /// Check a config file, and print its settings
     CheckConfig(check_config::Args),
+    /// Take the place of Open5GS's SGW-C and SGW-U on this host, or give it back
+    Adopt(adopt::Args),
     /// Run a handover between simulated nodes in private namespaces, under traffic
     Demo(demo::Args),
     /// Measure forwarding and signalling, of this gateway or of another
@@ -92,6 +95,7 @@ pub fn main() -> ExitCode {
         Command::Detach(args) => detach::run(args),
         Command::Doctor(args) => doctor::run(args),
         Command::CheckConfig(args) => check_config::run(args),
+        Command::Adopt(args) => adopt::run(args),
         Command::Demo(args) => demo::run(args),
         Command::Bench(args) => bench::run(*args),
         Command::Generate(args) => generate::run(args),
