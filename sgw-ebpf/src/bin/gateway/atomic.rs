@@ -1,11 +1,15 @@
 //! Atomic operations, which `core` lacks on BPF, and cheaper accesses for where none is needed.
 //!
+//! On arm64 an atomic operation orders other accesses only if it returns a value.
+//!
 //! On the host, where these programs are only linted, `core`'s stand in.
 
 use core::sync::atomic::AtomicU64;
 
 pub trait Word {
     fn read(&self) -> u64;
+    /// A read that keeps its place among the reads before and after it.
+    fn read_in_order(&self) -> u64;
     fn write(&self, value: u64);
     /// Adds, for the one CPU that writes this word.
     fn bump(&self, amount: u64);
@@ -14,7 +18,7 @@ pub trait Word {
     fn fetch_and_add(&self, amount: u64) -> u64;
     fn atomic_or(&self, bits: u64);
     fn atomic_and(&self, bits: u64);
-    /// Stores `new` if the word is `old`, and says whether it was. A full barrier.
+    /// Stores `new` if the word is `old`, and says whether it was. If so, it is a full barrier.
     fn replace(&self, old: u64, new: u64) -> bool;
 }
 
@@ -42,6 +46,15 @@ impl Word for AtomicU64 {
     fn read(&self) -> u64 {
         // SAFETY: the word is valid and aligned, and BPF loads it in one instruction.
         unsafe { self.as_ptr().read_volatile() }
+    }
+
+    #[inline(always)]
+    fn read_in_order(&self) -> u64 {
+        // x86-64 reorders no reads, and the BPF of Linux 6.1 has no lighter barrier for the others.
+        match cfg!(bpf_target_arch = "x86_64") {
+            true => self.read(),
+            false => self.fetch_and_add(0),
+        }
     }
 
     #[inline(always)]

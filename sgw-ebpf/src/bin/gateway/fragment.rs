@@ -246,7 +246,7 @@ fn later<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     // This makes the CPU known to the End Marker. The fragment follows no punted packet.
     let _ = order::find_route(work);
     let (present, now) = (core::mem::replace(&mut work.route, route), epoch());
-    if datagram.state.read() != key || now.wrapping_sub(opened) > REASSEMBLY_EPOCHS {
+    if datagram.state.read_in_order() != key || now.wrapping_sub(opened) > REASSEMBLY_EPOCHS {
         return Err(NotOurs.into());
     }
     let (peer, hop) = work.peer()?;
@@ -280,7 +280,9 @@ fn later<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
 /// The open datagram that a later fragment fits into. One that overlaps the first fits none.
 #[inline(always)]
 fn find(key: u64, fragment: u32, length: u32) -> Option<&'static Datagram> {
-    let datagram = (0..PROBES).find_map(|i| entry(key, i).filter(|it| it.state.read() == key))?;
+    // The entry's other fields are this datagram's only if they are read after the key.
+    let has_key = |it: &&Datagram| it.state.read_in_order() == key;
+    let datagram = (0..PROBES).find_map(|i| entry(key, i).filter(has_key))?;
     let (start, total) = (fragment & !1, datagram.total.get());
     let ends_right = if fragment & 1 == 0 {
         start + length == total

@@ -83,6 +83,8 @@ fn take_ownership(slot: &Slot, tag: Tag) {
     };
     if !slot.tag.replace(tag.0, tag.0 & !Tag::MULTI_CPU | owner) {
         slot.tag.atomic_or(Tag::MULTI_CPU);
+        // Neither operation was a barrier on arm64, and the route must be read after them.
+        slot.tag.read_in_order();
     }
 }
 
