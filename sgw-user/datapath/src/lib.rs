@@ -115,6 +115,17 @@ impl Datapath {
         restart::save_buffers(&shared);
     }
 
+    /// How long the slowest port needs to send all that its transmit rings hold.
+    pub fn drain_time(&self) -> Duration {
+        self.threads.shared.queues.drain_time()
+    }
+
+    /// Whether an End Marker has yet to leave.
+    pub fn has_pending_markers(&self) -> bool {
+        let entries = self.threads.shared.maps.meta().pending_markers();
+        entries.iter().any(|entry| entry.route.load(SeqCst) != 0)
+    }
+
     /// Empties the buffers, for another gateway to [`Self::relay_held_packets`].
     pub fn take_held_packets(&mut self) -> Vec<HeldPackets> {
         lock(&self.threads.shared.slow.buffers).take_all()

@@ -94,7 +94,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         .as_ref()
         .map(|path| write_pcap(path, &outcome.frames).map(|()| path));
     let shown = outcome.write(&mut out);
-    // A fault counts even when nobody reads the output any more.
+    // The exit status must report a failed scenario even if standard output is a closed pipe.
     outcome
         .verdict
         .with_context(|| format!("{} failed", scenario.name))?;

@@ -90,22 +90,23 @@ pub(super) fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-/// `named` says that the settings name the user plane's addresses or interfaces.
-fn check(config: &Config, named: bool) -> Result<Vec<Finding>> {
+/// If the settings give no address or interface of the user plane, a running gateway is asked to
+/// check its own.
+fn check(config: &Config, has_ports: bool) -> Result<Vec<Finding>> {
     let settings = &config.datapath;
-    let request = if named {
+    let request = if has_ports {
         Request::Status
     } else {
         Request::Doctor
     };
     let (mut findings, gateway) = match admin::request(&settings.state_dir, request) {
-        Ok(answer) if !named => return answer.all(),
+        Ok(answer) if !has_ports => return answer.all(),
         Ok(answer) => {
             let gateway = getsockopt(&answer.socket()?, PeerCredentials)?.pid();
             (diagnose(Some(settings)), Some(gateway.cast_unsigned()))
         }
         Err(error) => {
-            let mut findings = diagnose(named.then_some(settings));
+            let mut findings = diagnose(has_ports.then_some(settings));
             if error.is::<admin::NotRunning>() {
                 findings.extend(super::orphans::findings(&settings.state_dir));
             }

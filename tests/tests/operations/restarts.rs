@@ -99,7 +99,7 @@ fn a_request_that_a_crash_cut_off_is_done_once() -> Result<()> {
 /// Stages the crash between storing a path switch and making it: the journal from after the
 /// handover meets the maps from before.
 #[test]
-fn an_end_marker_that_was_owed_at_the_crash_is_sent() -> Result<()> {
+fn an_end_marker_that_was_pending_at_the_crash_is_sent() -> Result<()> {
     let mut lab = started("")?;
     let journal = lab.sgw.state_dir().join("journal");
     let mut ue = lab.attach()?;

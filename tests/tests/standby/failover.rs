@@ -62,7 +62,7 @@ fn the_standby_is_warm_and_takes_over_with_everything() -> Result<()> {
 }
 
 #[test]
-fn an_end_marker_that_the_active_gateway_still_owed_is_sent() -> Result<()> {
+fn an_end_marker_that_was_pending_on_the_lost_host_is_sent() -> Result<()> {
     // In generic mode the marker of a bearer that has had traffic waits this long.
     let (mut site, mut ue) =
         Site::start(Setup::default().generic().flags("--end-marker-drain 4s"))?;

@@ -11,7 +11,7 @@ use super::table::UeId;
 /// A freed slot waits behind this many others, unless no fresh one is left. Waiting for the whole
 /// array instead would spread a few busy bearers over all of its pages.
 const QUARANTINE: usize = 32_768;
-/// The two sides take turns in runs of this many slots. The directions of a bearer arrive on
+/// The array alternates between the two sides' slots, this many at a time. The directions of a bearer arrive on
 /// different CPUs, which must not share a cache line, and each CPU's cache then holds only its own.
 const RUN: usize = 2048;
 /// Two slots share a cache line. In each block of this many of a side's slots, the even ones are
@@ -32,7 +32,7 @@ pub struct Teids {
 struct Pool {
     /// The first slot of the first run.
     start: usize,
-    /// How many slots have had their turn. Those of them that are free are in `freed`.
+    /// How many slots have ever been handed out or skipped. Those of them that are free are in `freed`.
     fresh: usize,
     freed: VecDeque<Teid>,
 }
@@ -53,7 +53,7 @@ impl Pool {
         self.freed.pop_front()
     }
 
-    /// Whether [`Pool::take`] has passed this slot of an array of `slots`.
+    /// Whether this slot, in an array of `slots`, is among those that [`Pool::fresh`] counts.
     fn has_had_turn(&self, slot: usize, slots: usize) -> bool {
         let (own, block) = (slot / (2 * RUN) * RUN + slot % RUN, BLOCK.min(slots / 2));
         let place = own % block;

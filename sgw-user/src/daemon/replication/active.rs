@@ -111,7 +111,8 @@ impl Worker {
                     self.step_down("the pair has a later epoch");
                     return Ok(());
                 }
-                leader.settle(pair.applied.load(SeqCst), pair.settings.marker_time);
+                let marker_time = Duration::from_millis(pair.marker_millis.load(SeqCst));
+                leader.settle(pair.applied.load(SeqCst), marker_time);
                 if leader.settled > leader.announced {
                     self.append(store, &mut leader, Vec::new())?;
                 }

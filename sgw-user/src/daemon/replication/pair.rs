@@ -136,6 +136,8 @@ pub(crate) struct Pair {
     pub(super) stored: AtomicU64,
     /// Every batch up to this number is in the maps.
     pub(super) applied: AtomicU64,
+    /// How many milliseconds an End Marker may take to leave once its switch is made.
+    pub(super) marker_millis: AtomicU64,
     /// The store is lost, and batches may be acknowledged without it.
     pub(super) unreplicated: AtomicBool,
     /// The datapath has started, and the signalling thread takes notices.
@@ -179,6 +181,7 @@ impl Pair {
             wake: Notify::new(),
             stored: 0.into(),
             applied: 0.into(),
+            marker_millis: 0.into(),
             unreplicated: false.into(),
             has_started: false.into(),
             wants_snapshot: false.into(),

@@ -34,8 +34,6 @@ pub(crate) struct Settings {
     /// The addresses that move with the role, sorted.
     pub(super) addresses: Vec<IpAddr>,
     pub(super) max_bearers: u32,
-    /// How long an End Marker may take to leave once its switch is made.
-    pub(super) marker_time: Duration,
     pub(super) state_dir: PathBuf,
 }
 
@@ -118,7 +116,6 @@ impl Settings {
             partner_port: options.partner_port.map(|port| port.0 as u16),
             addresses,
             max_bearers: control.limits.bearers,
-            marker_time: Duration::from_millis(50) + datapath.end_marker_drain,
             state_dir: datapath.state_dir.clone(),
         }))
     }

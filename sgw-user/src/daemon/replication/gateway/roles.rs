@@ -22,6 +22,10 @@ use crate::daemon::{
 
 /// A new active gateway waits this long at most for its addresses, before it sends requests.
 const ADDRESS_WAIT: Duration = Duration::from_secs(1);
+/// An End Marker normally leaves within the ports' drain time and this.
+const MARKER_MARGIN: Duration = Duration::from_millis(50);
+/// A switchover waits this much longer for markers that a driver refuses or fragments hold up.
+const MARKER_WAIT: Duration = Duration::from_secs(1);
 /// How long a stop waits for the store, and for a switchover.
 const STOP_TIMEOUT: Duration = Duration::from_secs(8);
 
@@ -49,6 +53,8 @@ impl Gateway {
 
     fn advance(&mut self, replication: &mut Replication) {
         let pair = Arc::clone(&replication.pair);
+        let marker_time = MARKER_MARGIN + self.datapath.drain_time();
+        (pair.marker_millis).store(marker_time.as_millis() as u64, SeqCst);
         match replication.mode {
             Mode::AwaitingAddresses(since) => {
                 if since.elapsed() > ADDRESS_WAIT || pair.read(|state| state.has_addresses) {
@@ -65,7 +71,11 @@ impl Gateway {
                 abandon_switchover(replication)
             }
             Mode::Draining(since) => {
-                if replication.held.is_empty() && since.elapsed() >= pair.settings.marker_time {
+                let waited = since.elapsed();
+                if replication.held.is_empty()
+                    && waited >= marker_time
+                    && (waited >= marker_time + MARKER_WAIT || !self.datapath.has_pending_markers())
+                {
                     replication.send_leftovers(self.datapath.take_held_packets());
                     let tenure = replication.tenure;
                     let _ = replication.commands.send(Command::Release { tenure });
