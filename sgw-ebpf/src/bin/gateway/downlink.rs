@@ -19,14 +19,15 @@ use crate::{
 const GRE_CHECKSUM: u16 = 0x8000_u16.to_be();
 const GRE_SEQUENCE: u16 = 0x1000_u16.to_be();
 
-/// Sends a packet to the UE that has its destination address, if there is one.
+/// Finds the tunnel to the UE that has the packet's destination address, if there is one.
 #[inline(always)]
-pub fn plain<S: Shape>(frame: Frame, work: &mut Work<S>, otherwise: impl Into<Verdict>) -> Step {
+pub fn plain<S: Shape>(work: &mut Work<S>, otherwise: impl Into<Verdict>) -> Step {
     let selector = Selector::of_address(work.ip.destination(), work.ip.v6);
     work.teid = default_tunnel(&selector).ok_or_else(|| otherwise.into())?;
     ip::check(work)?;
     ip::take_as_payload(work, work.ip.tos());
-    encapsulate(frame, work, &selector)
+    classify(work, &selector);
+    Ok(())
 }
 
 /// Takes a packet out of keyed GRE (RFC 2890). Fragments and keys that are not ours are the
@@ -58,7 +59,8 @@ pub fn gre<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     }
     work.payload.tos = work.ip.tos();
     ip::read_inner(frame, work, work.ip.next + header, work.ip.end())?;
-    encapsulate(frame, work, &selector)
+    classify(work, &selector);
+    Ok(())
 }
 
 /// The default bearer's tunnel; zero if filters must be asked first.
@@ -74,7 +76,7 @@ fn default_tunnel(selector: &Selector) -> Option<u32> {
 }
 
 #[inline(always)]
-fn encapsulate<S: Shape>(frame: Frame, work: &mut Work<S>, selector: &Selector) -> Step {
+fn classify<S: Shape>(work: &mut Work<S>, selector: &Selector) {
     if work.teid == 0 {
         let ip = &work.ip;
         let has_ports =
@@ -94,7 +96,6 @@ fn encapsulate<S: Shape>(frame: Frame, work: &mut Work<S>, selector: &Selector) 
         };
         work.teid = filter(selector, &flow);
     }
-    step!(forward_or_punt, frame, work)
 }
 
 #[inline(never)]
@@ -108,8 +109,9 @@ fn filter(selector: &Selector, flow: &Flow) -> u32 {
         .unwrap_or(default)
 }
 
+/// Puts the packet on the tunnel that [`plain`] or [`gre`] has found.
 #[inline(always)]
-fn forward_or_punt<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
+pub fn forward_or_punt<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     let mut result = order::find_route(work);
     if work.action() == Action::None {
         return Err(DropReason::UnknownUe.into());

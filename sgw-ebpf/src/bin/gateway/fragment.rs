@@ -89,7 +89,8 @@ struct Reassembly {
 #[inline(always)]
 pub fn receive<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     if work.ip.is_later_fragment() {
-        return step!(later, frame, work);
+        step!(later, frame, work)?;
+        return step!(send::to_peer::<S, { send::LATER_FRAGMENT }>, frame, work);
     }
     let result = first(frame, work);
     if S::ANY && result.is_err_and(Verdict::is_passed) {
@@ -216,6 +217,7 @@ fn close(route: Route, epoch: u64) {
     }
 }
 
+/// Finds a later fragment's datagram and route, and counts it as arrived.
 #[inline(always)]
 fn later<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     // The fragment shows no port, so whatever is not relayed may be for another socket.
@@ -274,7 +276,7 @@ fn later<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     if is_policed {
         return policer::drop_fragment(work);
     }
-    step!(send::to_peer::<S, { send::LATER_FRAGMENT }>, frame, work)
+    Ok(())
 }
 
 /// The open datagram that a later fragment fits into. One that overlaps the first fits none.

@@ -38,6 +38,9 @@ pub fn is_g_pdu(head: u16) -> bool {
 
 #[inline(always)]
 pub fn receive<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
+    if !S::ANY && work.ip.is_fragment != S::FRAGMENT {
+        return Err(NotOurs.into());
+    }
     let result = match work.ip.is_fragment {
         true => fragment::receive(frame, work),
         false => relay(frame, work),
@@ -57,7 +60,7 @@ fn relay<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     check(work, work.ip.end() - work.ip.next)?;
     step!(enter_tunnel, frame, work)?;
     match work.action() {
-        Action::Decapsulate | Action::Gre => step!(uplink::decapsulate, frame, work),
+        Action::Decapsulate | Action::Gre => uplink::decapsulate(frame, work),
         _ => forward(frame, work),
     }
 }

@@ -103,9 +103,24 @@ fn relay(frame: Frame) -> u32 {
     } else if let Some(action) = attempt::<Plain>(frame) {
         return action;
     }
-    match usual(frame) {
-        XDP_ABORTED => run(frame, receive),
-        action => action,
+    if !enabled(feature::LOG) {
+        if let Some(action) = usual::<false>(frame) {
+            return action;
+        }
+        match fragments(frame) {
+            XDP_ABORTED => {}
+            action => return action,
+        }
+    }
+    run(frame, receive)
+}
+
+/// In line, since a call costs about 12 ns on a CPU whose kernel uses return thunks.
+#[inline(always)]
+fn usual<const FRAGMENT: bool>(frame: Frame) -> Option<u32> {
+    match ip::looks_like_v6(frame) {
+        true => attempt::<Usual<true, FRAGMENT>>(frame),
+        false => attempt::<Usual<false, FRAGMENT>>(frame),
     }
 }
 
@@ -118,16 +133,11 @@ fn metered(frame: Frame) -> u32 {
 
 /// Returns `XDP_ABORTED` for a frame that needs the shape [`Any`].
 ///
-/// A function of its own, so that its stack frame is gone when that shape runs. A chain of calls
-/// may have 512 bytes, and Linux 6.1 rounds each frame up to 32.
+/// A function of its own, so that its large stack frame is gone when that shape runs. A chain of
+/// calls may have 512 bytes, and Linux 6.1 rounds each frame up to 32.
 #[inline(never)]
-fn usual(frame: Frame) -> u32 {
-    let action = match ip::looks_like_v6(frame) {
-        _ if enabled(feature::LOG) => None,
-        true => attempt::<Usual<true>>(frame),
-        false => attempt::<Usual<false>>(frame),
-    };
-    action.unwrap_or(XDP_ABORTED)
+fn fragments(frame: Frame) -> u32 {
+    usual::<true>(frame).unwrap_or(XDP_ABORTED)
 }
 
 /// `None` if the frame is unchanged, and needs a wider shape.
@@ -170,13 +180,16 @@ fn receive<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     }
     not_plain!();
     let is_ours = maps::is_ours(&work.ip);
-    if !is_ours && enabled(feature::ROUTING) {
-        downlink::plain(frame, work, NotOurs)
+    if S::FRAGMENT {
+        return Err(NotOurs.into());
+    } else if !is_ours && enabled(feature::ROUTING) {
+        downlink::plain(work, NotOurs)?;
     } else if is_ours && work.ip.protocol == IpProto::Gre as u8 && enabled(feature::GRE) {
-        step!(downlink::gre, frame, work)
+        step!(downlink::gre, frame, work)?;
     } else {
-        Err(NotOurs.into())
+        return Err(NotOurs.into());
     }
+    downlink::forward_or_punt(frame, work)
 }
 
 #[inline(always)]
@@ -191,5 +204,6 @@ fn from_kernel(frame: Frame, work: &mut Work<Any>) -> Step {
     if is_multicast {
         return Err(Verdict::CONSUMED);
     }
-    downlink::plain(frame, work, DropReason::UnknownUe)
+    downlink::plain(work, DropReason::UnknownUe)?;
+    downlink::forward_or_punt(frame, work)
 }

@@ -11,6 +11,7 @@ use crate::{frame::Frame, verdict::Step, work::Work};
 pub trait Shape: Sized {
     const PLAIN: bool = false;
     const IPV6: bool = false;
+    const FRAGMENT: bool = false;
     const ANY: bool = false;
     const METERS: bool = true;
 }
@@ -20,8 +21,9 @@ pub trait Shape: Sized {
 pub struct Plain;
 /// The same packet where its bit rate is enforced.
 pub struct Metered;
-/// A packet with at most one VLAN tag and no IP options, in a frame of one buffer.
-pub struct Usual<const IPV6: bool>;
+/// A packet with at most one VLAN tag and no IP options, in a frame of one buffer. `FRAGMENT` says
+/// whether it is an outer fragment of GTP-U.
+pub struct Usual<const IPV6: bool, const FRAGMENT: bool>;
 /// Every frame. Its headers are read from a copy, since they may lie in any buffer.
 pub struct Any;
 
@@ -34,8 +36,9 @@ impl Shape for Metered {
     const PLAIN: bool = true;
 }
 
-impl<const IPV6: bool> Shape for Usual<IPV6> {
+impl<const IPV6: bool, const FRAGMENT: bool> Shape for Usual<IPV6, FRAGMENT> {
     const IPV6: bool = IPV6;
+    const FRAGMENT: bool = FRAGMENT;
 }
 
 impl Shape for Any {

@@ -55,6 +55,15 @@ const IS_V6: u64 = 1 << 41;
 
 #[inline(always)]
 pub fn decapsulate<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
+    step!(read_user_packet, frame, work)?;
+    match work.action() {
+        Action::Gre => step!(send::to_peer::<S, { send::GRE }>, frame, work),
+        _ => step!(break_out, frame, work),
+    }
+}
+
+#[inline(always)]
+fn read_user_packet<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     if !enabled(feature::BREAKOUT | feature::GRE) {
         return Err(DropReason::Discarded.into());
     }
@@ -68,10 +77,7 @@ pub fn decapsulate<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     {
         return Err(SlowReason::RouterSolicitation.into());
     }
-    match work.action() {
-        Action::Gre => step!(send::to_peer::<S, { send::GRE }>, frame, work),
-        _ => step!(break_out, frame, work),
-    }
+    Ok(())
 }
 
 #[inline(always)]
