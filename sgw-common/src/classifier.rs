@@ -16,6 +16,12 @@ impl Selector {
         })
     }
 
+    /// A hash whose high bits are well mixed.
+    #[inline(always)]
+    pub const fn hash(self) -> u64 {
+        self.0.hash()
+    }
+
     /// For a downlink GRE key.
     pub const fn of_gre_key(key: u32) -> Self {
         Self(Address {

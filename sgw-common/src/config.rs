@@ -32,7 +32,7 @@ pub mod feature {
     pub const MEMBER_PORTS: u32 = 1 << 8;
 }
 
-/// How many flows of breakout uplink each CPU remembers the route of.
+/// How many routes of breakout uplink each CPU caches, and how many classifiers.
 pub const CACHED_FLOWS: u32 = 8192;
 
 /// The sides of the user plane, as bits.

@@ -20,9 +20,10 @@ macro_rules! assert_layout {
 // What a takeover reads from the old maps.
 const _: () = assert!(LAYOUT == 2);
 assert_layout! {
-    Meta: 294984 {
+    Meta: 294992 {
         identity: 0, alive_until: 32, caught_up: 40, detour_until: 48, owed: 32816,
         slow_path_thread: 294960, epoch_shift: 294968, restart_counter: 294976,
+        classifier_changes: 294984,
     }
     PendingMarker: 16 { route: 0, teid: 8 }
     Slot: 32 { route: 0, tag: 8, packets: 16, bytes: 24 }

@@ -108,6 +108,8 @@ pub struct Meta {
     /// The GTP-C restart counter plus one, or 0. A gateway whose state directory was wiped counts
     /// on from it.
     pub restart_counter: AtomicU64,
+    /// Raised after each change to the classifiers, which outdates what XDP has cached of them.
+    pub classifier_changes: AtomicU64,
 }
 
 impl Meta {

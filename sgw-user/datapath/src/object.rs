@@ -58,6 +58,7 @@ impl Object {
                 "SGW_FLOWS",
                 settings.breakout.as_ref().map_or(1, |_| CACHED_FLOWS),
             )
+            .map_max_entries("SGW_SELECTORS", if classifies { CACHED_FLOWS } else { 1 })
             .map_max_entries("SGW_FILTERS", classifiers)
             .map_max_entries("SGW_DOWNLINK", if classifies { 8 << 20 } else { 1 })
             .load(OBJECT);

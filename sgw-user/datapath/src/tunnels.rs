@@ -59,13 +59,22 @@ impl Tunnels {
                 self.commands.push(Command::LimitBuffer(teid, packets))
             }
             Change::Inject(teid, packet) => self.commands.push(Command::Inject(teid, packet)),
-            Change::RemoveClassifier(selector) => lock(&self.shared.classifiers).remove(selector),
+            Change::RemoveClassifier(selector) => {
+                lock(&self.shared.classifiers).remove(selector);
+                self.outdate_cached_classifiers();
+            }
             Change::SetClassifier(selector, classifier) => {
                 if let Err(error) = lock(&self.shared.classifiers).set(selector, &classifier) {
                     tracing::warn!("cannot bind the downlink of {selector:?}: {error}");
                 }
+                self.outdate_cached_classifiers();
             }
         }
+    }
+
+    fn outdate_cached_classifiers(&self) {
+        let changes = &self.shared.maps.meta().classifier_changes;
+        changes.fetch_add(1, SeqCst);
     }
 
     pub fn flush(&mut self) {

@@ -1,9 +1,11 @@
 //! Downlink that comes without a TEID: plain IP for local breakout, and GRE from an LMA.
 
+use aya_ebpf::{macros::map, maps::PerCpuArray};
 use network_types::ip::IpProto;
-use sgw_common::{Action, DropReason, Flow, Selector, feature, side};
+use sgw_common::{Action, CACHED_FLOWS, DropReason, Flow, Selector, feature, side};
 
 use crate::{
+    atomic::Word,
     checksum, copy,
     frame::{Frame, IPV4, IPV6, LONGEST},
     gtp, ip,
@@ -15,6 +17,18 @@ use crate::{
     verdict::{NotOurs, Step, Verdict},
     work::Work,
 };
+
+/// Spares a packet the hash lookup. The loader sets the size to [`CACHED_FLOWS`] if there are
+/// classifiers.
+#[map]
+static SGW_SELECTORS: PerCpuArray<Cached> = PerCpuArray::with_max_entries(1, 0);
+
+/// An answer of [`default_tunnel`], and the [`sgw_common::Meta::classifier_changes`] it holds for.
+struct Cached {
+    selector: Selector,
+    changes: u64,
+    teid: u32,
+}
 
 const GRE_CHECKSUM: u16 = 0x8000_u16.to_be();
 const GRE_SEQUENCE: u16 = 0x1000_u16.to_be();
@@ -66,13 +80,21 @@ pub fn gre<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
 /// The default bearer's tunnel; zero if filters must be asked first.
 #[inline(always)]
 fn default_tunnel(selector: &Selector) -> Option<u32> {
-    // SAFETY: an entry that is replaced stays readable until the program ends.
-    let classifier = unsafe { SGW_CLASSIFIERS.get(selector) }?;
-    Some(if classifier.filtered == 0 {
-        classifier.default
-    } else {
-        0
-    })
+    // Read before the classifier, so an answer that is outdated meanwhile has an outdated count.
+    let changes = maps::meta()?.classifier_changes.read();
+    let cached = SGW_SELECTORS.get_ptr_mut(maps::index(selector.hash(), CACHED_FLOWS))?;
+    // SAFETY: only this CPU uses this entry.
+    let cached = unsafe { &mut *cached };
+    if (cached.selector, cached.changes) != (*selector, changes) {
+        // SAFETY: an entry that is replaced stays readable until the program ends.
+        let classifier = unsafe { SGW_CLASSIFIERS.get(selector) }?;
+        cached.teid = match classifier.filtered {
+            0 => classifier.default,
+            _ => 0,
+        };
+        (cached.selector, cached.changes) = (*selector, changes);
+    }
+    Some(cached.teid)
 }
 
 #[inline(always)]

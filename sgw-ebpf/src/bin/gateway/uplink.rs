@@ -9,7 +9,7 @@ use aya_ebpf::{
     maps::PerCpuArray,
 };
 use network_types::ip::{IpProto, Ipv4Hdr, Ipv6Hdr};
-use sgw_common::{Action, Address, DropReason, Hop, Selector, SlowReason, feature, fold};
+use sgw_common::{Action, Address, DropReason, Hop, Meta, Selector, SlowReason, feature, fold};
 
 use crate::{
     atomic::Word,
@@ -26,8 +26,8 @@ use crate::{
 const ROUTER_SOLICITATION: u8 = 133;
 const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
-/// A [`Flow`] lasts at most two to the power of this many nanoseconds, 67 ms. So XDP follows the
-/// kernel's routes even while no process runs.
+/// A [`Flow`] lasts until [`rough_time`] passes a multiple of two to the power of this many
+/// nanoseconds, 67 ms. So XDP follows the kernel's routes even while no process runs.
 const FLOW_LIFETIME_SHIFT: u32 = 26;
 
 /// The loader sets the size to [`sgw_common::CACHED_FLOWS`] if there is local breakout.
@@ -82,7 +82,7 @@ fn read_user_packet<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
 
 #[inline(always)]
 fn break_out<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
-    let version = maps::coarse_now() >> FLOW_LIFETIME_SHIFT << 32 ^ work.cpu()?.rules.read();
+    let version = rough_time() >> FLOW_LIFETIME_SHIFT << 32 ^ work.cpu()?.rules.read();
     let hash = work.ip.source().hash() ^ work.ip.destination().hash().rotate_left(23);
     let flow = SGW_FLOWS.get_ptr_mut(maps::index(hash, sgw_common::CACHED_FLOWS));
     // SAFETY: only this CPU uses this entry.
@@ -110,6 +110,15 @@ fn break_out<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     }
     let port = send::log(work, &flow.hop)?;
     send::leave(frame, work, port)
+}
+
+/// A time that moves on at least every 100 ms. While the slow path's thread exists, its heartbeat
+/// serves, which costs no helper call.
+#[inline(always)]
+fn rough_time() -> u64 {
+    maps::meta()
+        .filter(|meta| meta.slow_path_thread.read() & Meta::THREAD_DIED == 0)
+        .map_or_else(maps::coarse_now, |meta| meta.alive_until.read())
 }
 
 /// Checks the flow's addresses, and finds its hop.
