@@ -51,6 +51,10 @@ fn every_row_of_real_traffic_arrives_whole_and_is_compared_with_plain() {
         let own = &case["gateways"][0];
         assert_all_arrived(own);
         assert_all_arrived(&case["bare_redirect"]);
+        // The generator counts each fragment, and the gateway whole datagrams.
+        if !case["path"].as_str().unwrap().starts_with("fragments") {
+            assert_all_counted(case);
+        }
         assert!(own["share_of_plain"]["median"].is_number(), "{case}");
         measured.insert(case["path"].as_str().unwrap());
     }

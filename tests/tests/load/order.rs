@@ -57,6 +57,7 @@ fn no_packet_is_lost_or_late_in_10_000_handovers_unless_the_markers_are_naive() 
     };
     for run in [naive, one_cpu, two_cpus] {
         assert_all_arrived(run);
+        assert_eq!(run["counted"], run["sent"], "{run}");
         assert_eq!(run["bearers"], 16);
         assert_eq!(run["handovers"], 10_000, "{run}");
     }
@@ -66,6 +67,21 @@ fn no_packet_is_lost_or_late_in_10_000_handovers_unless_the_markers_are_naive() 
         assert_eq!(run["cores"], cores);
         assert_eq!(run["late"], 0, "{run}");
     }
+}
+
+#[test]
+fn threaded_napi_keeps_the_order_too() {
+    let report = report(&mut bench("--only order,threaded-napi --handovers 1000"));
+    let mut runs = rows(&report["handovers_under_load"]).iter();
+    let run = runs.find(|run| run["threaded_napi"] == true);
+    let run = run.unwrap_or_else(|| panic!("the row is missing: {}", report["notes"]));
+    assert_all_arrived(run);
+    assert_eq!(run["counted"], run["sent"], "{run}");
+    assert_eq!(
+        (&run["handovers"], &run["late"]),
+        (&1000.into(), &0.into()),
+        "{run}"
+    );
 }
 
 #[test]

@@ -199,7 +199,30 @@ impl<'a> Suite<'a> {
                 let result = self.tolerate(&mut testbed, "handovers under load", result)?;
                 self.report.handovers_under_load.extend(result);
             }
+            if most_cores == 2 && testbed.path == Path::Relay && self.plan.has(Part::ThreadedNapi) {
+                self.order_with_napi_threads(&mut testbed)?;
+            }
         }
+        Ok(())
+    }
+
+    /// On a saturated CPU, each system call that sends or receives also runs the pending softirqs.
+    /// With threaded NAPI none is pending.
+    fn order_with_napi_threads(&mut self, testbed: &mut Testbed) -> Result<()> {
+        if let Err(error) = testbed.use_napi_threads(&self.cpus) {
+            let note = format!("The row with threaded NAPI is left out: {error:#}.");
+            self.report.note(note);
+            return Ok(());
+        }
+        self.progress.step("handovers under load, threaded NAPI");
+        let (cores, handovers) = (self.cpus.all().len().min(2), self.plan.handovers());
+        let result = order::saturated(testbed, &self.cpus, cores, handovers, false);
+        let result = self.tolerate(testbed, "handovers with threaded NAPI", result)?;
+        let rows = &mut self.report.handovers_under_load;
+        rows.extend(result.map(|row| order::Order {
+            threaded_napi: true,
+            ..row
+        }));
         Ok(())
     }
 

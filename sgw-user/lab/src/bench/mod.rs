@@ -10,6 +10,7 @@ mod crowd;
 mod load;
 mod local;
 mod measure;
+mod napi;
 mod path;
 mod peers;
 mod process;
@@ -64,6 +65,8 @@ pub enum Part {
     Signalling,
     /// Handovers under load: packets lost, and packets after their End Marker
     Order,
+    /// With `order`, that check on two cores with threaded NAPI
+    ThreadedNapi,
     /// The time from `kill -9` to the next handover
     Restart,
     /// Forwarding and handovers with a standby and without. It needs redis-server

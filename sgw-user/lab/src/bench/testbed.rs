@@ -34,7 +34,7 @@ pub struct Testbed {
     pub path: Path,
     links: [Link; 2],
     outer_addresses: [Option<OuterAddresses>; 2],
-    _topology: Option<Topology>,
+    topology: Option<Topology>,
 }
 
 impl Testbed {
@@ -85,7 +85,7 @@ impl Testbed {
             name: name.to_owned(),
             runner,
             path,
-            _topology: Some(topology),
+            topology: Some(topology),
             ..testbed
         })
     }
@@ -101,7 +101,7 @@ impl Testbed {
             path: Path::Relay,
             links,
             outer_addresses: [None; 2],
-            _topology: None,
+            topology: None,
         })
     }
 
@@ -118,6 +118,12 @@ impl Testbed {
         let [xdp, slow] = ["xdp", "slow"].map(|path| format!("/datapath/{path}_packets"));
         let forwarded = gateway.counter(&xdp)? + gateway.counter(&slow)?;
         Ok(Some(forwarded + gateway.drops()?))
+    }
+
+    /// From now on, threaded NAPI polls the gateway's port for downlink.
+    pub fn use_napi_threads(&self, cpus: &Cpus) -> Result<()> {
+        let topology = self.topology.as_ref().context("the gateway is remote")?;
+        super::napi::use_threads(&topology.inner[Net::Core as usize], cpus)
     }
 
     /// Keeps the gateway on these CPUs.

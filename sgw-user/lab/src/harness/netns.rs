@@ -102,7 +102,7 @@ impl Netns {
     }
 
     /// Runs `work` as [`Self::run`] does, with the namespace's `/sys`, or not at all.
-    pub(super) fn run_with_sysfs(&self, work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+    pub(crate) fn run_with_sysfs(&self, work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
         self.run(|| {
             mount_own_sysfs().context("cannot mount /sys")?;
             work()

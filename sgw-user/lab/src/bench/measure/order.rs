@@ -33,6 +33,9 @@ pub struct Order {
     pub path: Path,
     /// The benchmark sent the End Markers, to show what comes of a careless one.
     pub naive_markers: bool,
+    /// Kernel threads polled the gateway's port, in place of softirqs.
+    #[serde(default)]
+    pub threaded_napi: bool,
     pub bearers: usize,
     /// How many CPUs carried each bearer, or sent its packets to a remote gateway.
     pub cores: usize,
@@ -42,6 +45,9 @@ pub struct Order {
     pub reply: Option<Latency>,
     pub end_marker: Option<Latency>,
     pub missing_markers: u64,
+    /// For this gateway, the packets that its statistics show as forwarded or dropped.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub counted: Option<u64>,
     #[serde(flatten)]
     pub packets: Tally,
 }
@@ -62,6 +68,7 @@ impl Order {
             gateway: testbed.name.clone(),
             path: testbed.path,
             naive_markers: false,
+            threaded_napi: false,
             bearers: testbed.ues.len().min(BEARERS as usize),
             cores,
             mpps: rounded(rate / 1e6),
@@ -70,6 +77,7 @@ impl Order {
             missing_markers: outcome.missing_markers,
             reply: Latency::of(outcome.replies),
             end_marker: Latency::of(outcome.markers),
+            counted: None,
             packets,
         }
     }
@@ -121,11 +129,13 @@ pub fn saturated(
         .peers
         .run(job, testbed.ues.iter().copied().take(BEARERS as usize))?;
     testbed.peers.idle(RESOLVING)?;
+    let before = testbed.counted()?;
     let run = testbed.generator.saturate(cpus.for_traffic(cores))?;
     let (rate, outcome) = run.rate_during(|| testbed.peers.run(job, handovers.of(&testbed.ues)));
     let (outcome, packets) = (outcome?, run.finish(DRAIN_TIMEOUT));
     Ok(Order {
         naive_markers: naive,
+        counted: (testbed.counted()?.zip(before)).map(|(now, before)| now.saturating_sub(before)),
         ..Order::new(testbed, cores, rate, outcome, packets)
     })
 }

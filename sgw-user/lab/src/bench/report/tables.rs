@@ -150,7 +150,10 @@ impl Report {
                 } else {
                     &result.gateway
                 },
-                result.path.label(),
+                match result.threaded_napi {
+                    true => "threaded NAPI",
+                    false => result.path.label(),
+                },
                 result.bearers,
                 result.cores,
                 format!("{:.2}", result.mpps),
