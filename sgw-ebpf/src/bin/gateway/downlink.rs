@@ -80,12 +80,13 @@ pub fn gre<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
 /// The default bearer's tunnel; zero if filters must be asked first.
 #[inline(always)]
 fn default_tunnel(selector: &Selector) -> Option<u32> {
-    // Read before the classifier, so an answer that is outdated meanwhile has an outdated count.
-    let changes = maps::meta()?.classifier_changes.read();
+    let changes = &maps::meta()?.classifier_changes;
     let cached = SGW_SELECTORS.get_ptr_mut(maps::index(selector.hash(), CACHED_FLOWS))?;
     // SAFETY: only this CPU uses this entry.
     let cached = unsafe { &mut *cached };
-    if (cached.selector, cached.changes) != (*selector, changes) {
+    if (cached.selector, cached.changes) != (*selector, changes.read()) {
+        // Read before the classifier, so an answer that is outdated meanwhile has an old count.
+        let changes = changes.read_in_order();
         // SAFETY: an entry that is replaced stays readable until the program ends.
         let classifier = unsafe { SGW_CLASSIFIERS.get(selector) }?;
         cached.teid = match classifier.filtered {
