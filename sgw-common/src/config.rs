@@ -7,7 +7,8 @@ use crate::Address;
 pub mod feature {
     /// Plain packets may come: there is an IPv4 address, and no setting asks for more than a relay.
     pub const COMMON_PATH: u32 = 1;
-    /// Senders are checked against allow-lists.
+    /// No longer read.
+    #[deprecated = "see `CpuState::HAS_ALLOW_LISTS`"]
     pub const ALLOW_LISTS: u32 = 1 << 1;
     /// IPv4 packets get a UDP checksum even when they came without one.
     pub const UDP_CHECKSUMS: u32 = 1 << 2;
@@ -24,7 +25,8 @@ pub mod feature {
     pub const BREAKOUT: u32 = 1 << 5;
     /// Breakout traffic goes between tunnels and ports without the kernel.
     pub const ROUTING: u32 = 1 << 6;
-    /// Each packet's verdict is logged.
+    /// No longer read.
+    #[deprecated = "see `CpuState::LOGS_PACKETS`"]
     pub const LOG: u32 = 1 << 7;
     /// There are addresses for PGWs on this host.
     pub const SAME_HOST_PGW: u32 = 1 << 15;
@@ -57,7 +59,7 @@ pub struct Config {
     pub own: [Address; 4],
     /// The signalling addresses, which UEs may not reach either.
     pub protected: [Address; 4],
-    /// Packets with an unknown TEID that each CPU passes up in a second.
+    /// No longer read: the rate can change, so the map `SGW_PUNT_RATE` has it.
     pub unknown_teid_rate: u32,
     /// The device that breakout uplink enters the kernel by.
     pub kernel_index: u32,

@@ -65,14 +65,21 @@ pub struct CpuState {
     pub end_marker_retries: AtomicU64,
     /// End Markers that were given up.
     pub end_markers_abandoned: AtomicU64,
-    /// Userspace changes this whenever routes, neighbours or IPsec policies have changed, which
-    /// empties the CPU's caches. It is never zero. See also [`CpuState::HAS_IPSEC_POLICY`].
+    /// Userspace changes this whenever routes, neighbours, allow-lists or IPsec policies have
+    /// changed, which empties the CPU's caches. It is never zero. Its lowest bits are
+    /// [`CpuState::SWITCHES`].
     pub rules: AtomicU64,
 }
 
 impl CpuState {
     /// A bit of [`CpuState::rules`]: there is an inbound IPsec policy, so each source is looked up.
     pub const HAS_IPSEC_POLICY: u64 = 1;
+    /// A bit of [`CpuState::rules`]: there are allow-lists, so each source is looked up.
+    pub const HAS_ALLOW_LISTS: u64 = 1 << 1;
+    /// A bit of [`CpuState::rules`]: each packet's verdict is logged.
+    pub const LOGS_PACKETS: u64 = 1 << 2;
+    /// What can be turned on while the programs run. One test of all keeps a packet plain.
+    pub const SWITCHES: u64 = Self::HAS_IPSEC_POLICY | Self::HAS_ALLOW_LISTS | Self::LOGS_PACKETS;
 }
 
 impl Deref for CpuState {

@@ -56,6 +56,11 @@ impl Route {
         Self(self.0 | Self::MARKS_DSCP | (dscp as u64) << 58)
     }
 
+    /// The same route, carrying each packet's DSCP over.
+    pub const fn without_dscp(self) -> Self {
+        Self(self.0 & !(Self::MARKS_DSCP | 63 << 58))
+    }
+
     /// The same route, with a flag set or cleared.
     pub const fn with(self, flag: u64, on: bool) -> Self {
         Self(if on { self.0 | flag } else { self.0 & !flag })

@@ -87,7 +87,8 @@ fn folder(dir: &Path) -> Result<PathBuf> {
 
 /// Its package is only unpacked, because installing it would start a Prometheus server.
 fn promtool() -> Result<Option<PathBuf>> {
-    let installed = shell::which("promtool");
+    // The tests look for the server beside it.
+    let installed = shell::which("promtool").filter(|it| it.with_file_name("prometheus").exists());
     if installed.is_some() || shell::which("apt-get").is_none() {
         return Ok(installed);
     }

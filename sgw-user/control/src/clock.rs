@@ -65,6 +65,10 @@ impl Clock {
         }
     }
 
+    pub fn stop_echo(&mut self) {
+        self.timers.retain(|&(_, timer)| timer != Timer::Echo);
+    }
+
     pub fn next(&self) -> Option<Time> {
         self.timers.first().map(|&(time, _)| time)
     }

@@ -15,6 +15,7 @@ mod ie;
 mod node;
 mod peer;
 mod procedure;
+mod reconfigure;
 mod report;
 mod same_host;
 mod session;
@@ -146,6 +147,7 @@ impl Controller {
         self.step(Some(datagram), |sgw| {
             sgw.handle_datagram(Path::Udp { local, peer }, bytes)
         });
+        (self.peers).count_message(peer.ip(), |count| count.received_messages += 1);
     }
 
     /// Handles an event of the datapath.
@@ -217,6 +219,9 @@ impl Controller {
     /// Replaces `effects` with those of the inputs since the last call.
     pub fn take_effects(&mut self, effects: &mut Effects) {
         self.answers.seal(&mut self.effects.records);
+        for Datagram { peer, .. } in self.effects.datagrams.iter() {
+            (self.peers).count_message(peer.ip(), |count| count.sent_messages += 1);
+        }
         effects.clear();
         std::mem::swap(effects, &mut self.effects);
     }

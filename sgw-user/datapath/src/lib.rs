@@ -5,6 +5,7 @@
 
 #![warn(missing_docs)]
 
+mod admission;
 mod attach;
 mod breakout;
 mod btf;
@@ -30,6 +31,7 @@ mod policers;
 mod ports;
 mod priority;
 mod refusals;
+mod reload;
 mod report;
 mod restart;
 mod same_host;
@@ -39,6 +41,7 @@ mod start;
 mod takeover;
 #[cfg(test)]
 mod tests;
+mod traffic;
 mod tunnels;
 pub mod watchdog;
 
@@ -80,6 +83,9 @@ pub struct Datapath {
     threads: Threads,
     _tracepoints: refusals::Tracepoints,
     handover: maps::Mapped<sgw_common::Handover>,
+    admission: admission::Admission,
+    /// The ifindex that the breakout pools are routed to, or 0.
+    breakout_device: u32,
 }
 
 impl Datapath {
@@ -99,6 +105,16 @@ impl Datapath {
         for change in &*changes {
             if let Change::Set(teid, _) | Change::Remove(teid) = *change {
                 self.tunnels.prefetch(teid);
+            }
+            if let Change::Set(
+                _,
+                sgw_tunnel::Tunnel {
+                    reverse: Some(reverse),
+                    ..
+                },
+            ) = *change
+            {
+                sgw_tunnel::prefetch(self.tunnels.shared.maps.slot(reverse));
             }
         }
         changes
@@ -172,7 +188,10 @@ type TraceSink = Box<dyn Fn(Teid, TracedFrame) + Send + Sync>;
 
 /// What the datapath's threads have in common. No lock is held across a wait.
 struct Shared {
+    /// As they were at the start.
     settings: Settings,
+    /// As they are now. Whatever [`Datapath::reconfigure`] can change is read from here.
+    current: arc_swap::ArcSwap<Settings>,
     maps: maps::Maps,
     peers: Mutex<peers::Peers>,
     released: Mutex<paths::ReleasedPaths>,

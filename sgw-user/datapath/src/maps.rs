@@ -130,14 +130,22 @@ impl Maps {
     pub fn set_guarded(&self, guarded: bool) {
         for (cpu, row) in (0..).zip(self.cpus()) {
             row.owner_state().store(Tag::owned_by(cpu), SeqCst);
-            let changed = (row.rules.load(SeqCst) | CpuState::HAS_IPSEC_POLICY) + 1;
-            row.rules.store(changed | u64::from(guarded), SeqCst);
+        }
+        self.switch(CpuState::HAS_IPSEC_POLICY, guarded);
+    }
+
+    /// Sets or clears some of [`CpuState::SWITCHES`], and empties XDP's caches.
+    pub fn switch(&self, bits: u64, on: bool) {
+        let set = if on { bits } else { 0 };
+        let next = |rules| (rules + CpuState::SWITCHES + 1) & !bits | set;
+        for row in self.cpus() {
+            row.rules.update(SeqCst, SeqCst, next);
         }
     }
 
     /// Has XDP look routes and sources up again.
     pub fn empty_caches(&self) {
-        self.set_guarded(self.cpus()[0].rules.load(SeqCst) & CpuState::HAS_IPSEC_POLICY != 0);
+        self.switch(0, false);
     }
 
     /// The present [`Tag::epoch`], by the clock that XDP reads for it.

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use anyhow::{Context, Result, bail, ensure};
 use aya::{
     Ebpf, EbpfLoader, VerifierLogLevel,
-    maps::{LpmTrie, Map, MapData, lpm_trie::Key},
+    maps::{Map, MapData, lpm_trie::Key},
     programs::{ProgramFd, Xdp},
 };
 use ipnet::IpNet;
-use sgw_common::{Address, CACHED_FLOWS, Config, Tag, feature, side};
+use sgw_common::{Address, CACHED_FLOWS, Config, Tag, feature};
 use sgw_tunnel::Addresses;
 
 use crate::{
@@ -32,7 +32,6 @@ impl Object {
         let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)? as u32;
         ensure!(cpus <= Tag::MAX_CPUS, "{cpus} CPUs are too many");
         let ifindex_offset = btf::kernel_offset("net_device", "ifindex").unwrap_or(0);
-        let allowed = allowed(settings);
         let classifies = settings.gre || settings.breakout.is_some();
         let classifiers = if classifies {
             settings.max_bearers.max(1024)
@@ -51,7 +50,6 @@ impl Object {
             .map_max_entries("SGW_COUNTERS", cpus + Maps::EXTRA_ROWS as u32)
             .map_max_entries("SGW_POLICERS", settings.policers())
             .map_max_entries("SGW_SCRATCH", cpus)
-            .map_max_entries("SGW_ALLOWED", allowed.len() as u32)
             // A dual-stack connection has two selectors.
             .map_max_entries("SGW_CLASSIFIERS", classifiers.saturating_mul(2))
             .map_max_entries(
@@ -62,19 +60,10 @@ impl Object {
             .map_max_entries("SGW_FILTERS", classifiers)
             .map_max_entries("SGW_DOWNLINK", if classifies { 8 << 20 } else { 1 })
             .load(OBJECT);
-        let mut object = Self(object.context(
+        Ok(Self(object.context(
             "cannot create the BPF maps. This needs root (or CAP_BPF, CAP_PERFMON and \
              CAP_NET_ADMIN), Linux 6.1 or later, and memory for --max-bearers",
-        )?);
-        let trie = object
-            .0
-            .map_mut("SGW_ALLOWED")
-            .context("no map SGW_ALLOWED")?;
-        let mut trie = LpmTrie::<_, [u8; 16], u8>::try_from(trie)?;
-        for (network, sides) in allowed {
-            trie.insert(&trie_key(network), sides, 0)?;
-        }
-        Ok(object)
+        )?))
     }
 
     pub fn take<M>(&mut self, name: &str) -> Result<M>
@@ -138,7 +127,6 @@ fn config(settings: &Settings, kernel_index: u32, has_members: bool) -> Config {
     let features = [
         (plain_path, access.or(core).is_some() && !asks_for_more),
         (feature::BIT_RATES, settings.bit_rates != Enforcement::Off),
-        (feature::ALLOW_LISTS, has_lists),
         (feature::UDP_CHECKSUMS, settings.udp_checksums),
         (feature::MEMBER_PORTS, has_members),
         (feature::GRE, settings.gre),
@@ -147,7 +135,6 @@ fn config(settings: &Settings, kernel_index: u32, has_members: bool) -> Config {
             feature::ROUTING,
             breakout.is_some_and(|local| !local.through_kernel),
         ),
-        (feature::LOG, settings.log_packets),
         (
             feature::SAME_HOST_PGW,
             settings.same_host_s5u != Addresses::default(),
@@ -175,25 +162,4 @@ fn both_families<const N: usize>(each: &[Addresses]) -> [Address; N] {
         .iter()
         .flat_map(|own| [own.v4.map(IpAddr::V4), own.v6.map(IpAddr::V6)]);
     std::array::from_fn(|_| all.next().flatten().map_or(Address::NONE, Address::from))
-}
-
-/// The entries of the allow-list trie: each listed network and the two default routes, with all
-/// the sides that the network may send to. XDP then needs only the longest match.
-fn allowed(settings: &Settings) -> Vec<(IpNet, u8)> {
-    let lists = [
-        (side::ACCESS, &settings.allow_access),
-        (side::CORE, &settings.allow_core),
-    ];
-    let sides = |network: &IpNet| {
-        let admits =
-            |list: &[IpNet]| list.is_empty() || list.iter().any(|wider| wider.contains(network));
-        lists
-            .iter()
-            .filter(|(_, list)| admits(list))
-            .map(|(side, _)| side)
-            .sum()
-    };
-    let everyone = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-    let networks = lists.iter().flat_map(|(_, list)| *list).chain(&everyone);
-    networks.map(|network| (*network, sides(network))).collect()
 }

@@ -45,7 +45,7 @@ impl ErrorIndication {
         let sides = |(rank, address)| [Side::Access, Side::Core].map(|side| (rank, address, side));
         addresses
             .flat_map(sides)
-            .filter(move |&(.., side)| shared.settings.admits(side, self.source, self.own))
+            .filter(move |&(.., side)| shared.current.load().admits(side, self.source, self.own))
     }
 }
 

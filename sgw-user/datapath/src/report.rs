@@ -88,6 +88,20 @@ pub struct PeerReport {
     pub answers_echo: Option<bool>,
 }
 
+/// The G-PDUs that were forwarded from and to a user-plane peer, and the users' bytes in them.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Traffic {
+    /// Packets of the peer's bearers in the direction from it.
+    pub received_packets: u64,
+    /// The bytes of those.
+    pub received_bytes: u64,
+    /// Packets to the peer.
+    pub sent_packets: u64,
+    /// The bytes of those.
+    pub sent_bytes: u64,
+}
+
 /// One local TEID, as the map has it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TunnelReport {

@@ -1,4 +1,4 @@
-//! The datapath's settings, which are fixed at start.
+//! The datapath's settings.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

@@ -13,6 +13,7 @@ use sgw_tunnel::Change;
 
 use crate::{
     Attachment, Datapath, Events, InterfaceReport, Settings, Shared, Threads, XdpMode,
+    admission::Admission,
     attach::Plan,
     breakout::Device,
     classifiers::{Classifiers, Table},
@@ -81,6 +82,7 @@ pub fn start(
     let (mut object, programs) = load(&settings, &plan, device.as_ref())?;
     let mut tracepoints = Tracepoints::load(&mut object);
     let shared = share(settings, events, sockets, &mut object, &plan)?;
+    let admission = Admission::new(&mut object, &shared.maps, &shared.settings)?;
     let mut monitor = NetlinkMonitor {
         shared: Arc::clone(&shared),
         resolver,
@@ -152,6 +154,8 @@ pub fn start(
         threads,
         _tracepoints: tracepoints,
         handover,
+        admission,
+        breakout_device: device.as_ref().map_or(0, |it| it.kernel_side.index),
     })
 }
 
@@ -234,6 +238,7 @@ fn assemble(
     let peers = Peers::new(&settings);
     Ok(Arc::new(Shared {
         policers: Policers::new(settings.bit_rates, tables.policers),
+        current: Arc::new(settings.clone()).into(),
         settings,
         maps: tables.maps,
         peers: Mutex::new(peers),

@@ -20,11 +20,13 @@ use crate::{
     marker::Markers,
     net::{Netlink, Resolver},
     slow::Command,
+    traffic::Ledger,
 };
 
 pub struct Tunnels {
     pub shared: Arc<Shared>,
     pub markers: Markers,
+    pub ledger: Ledger,
     resolver: Resolver,
     /// Commands that go to the slow path at the next flush.
     commands: Vec<Command>,
@@ -36,6 +38,7 @@ impl Tunnels {
         Ok(Self {
             shared: Arc::clone(shared),
             markers: Markers::start(shared)?,
+            ledger: Ledger::new(&shared.maps),
             resolver: Resolver(Netlink::route()?),
             commands: Vec::new(),
             traced: HashSet::new(),
@@ -88,6 +91,7 @@ impl Tunnels {
         let new = self.route(teid, tunnel);
         let Some((slot, old)) = self.shared.maps.tunnel(teid) else {
             self.create(teid, new);
+            self.ledger.created(&self.shared.maps, teid, tunnel.reverse);
             return self.shared.policers.set(teid, tunnel.limit);
         };
         self.shared.policers.set(teid, tunnel.limit);
@@ -106,12 +110,13 @@ impl Tunnels {
         if let Some(pending) = pending {
             self.markers.schedule(pending, tag);
         }
+        self.ledger.moved(&self.shared.maps, teid, old, new);
         if moves && tag.is_held() {
             self.commands.push(Command::Rerouted(teid));
         }
-        if self.shared.settings.late_error_indications
-            && forwards(old)
+        if forwards(old)
             && new.action() == common::Action::Buffer
+            && self.shared.current.load().late_error_indications
         {
             let (address, remote) = (self.shared.maps.address(old), Teid(old.value()));
             lock(&self.shared.released).note(
@@ -146,6 +151,7 @@ impl Tunnels {
         let Some((slot, old)) = self.shared.maps.tunnel(teid) else {
             return;
         };
+        self.ledger.removed(&self.shared.maps, teid, old);
         slot.route.store(0, SeqCst);
         if Tag(slot.tag.swap(0, SeqCst)).is_held() {
             self.commands.push(Command::Rerouted(teid));
@@ -206,7 +212,8 @@ impl Tunnels {
             Action::Decapsulate { pdn } => Route::new(Kind::Decapsulate, 0, pdn),
             Action::Discard => Route::new(Kind::Discard, 0, 0),
         };
-        let dscp = self.shared.settings.dscp_by_qci.get(&tunnel.qci);
+        let settings = self.shared.current.load();
+        let dscp = settings.dscp_by_qci.get(&tunnel.qci);
         dscp.map_or(route, |dscp| route.with_dscp(*dscp))
             .with(Route::FROM_CORE, tunnel.from == Side::Core)
             .with(Route::TRACED, self.traced.contains(&teid))
@@ -232,6 +239,7 @@ impl Tunnels {
         }
         drop(peers);
         if is_new {
+            self.ledger.new_peer(index);
             hops::resolve(shared, &mut self.resolver, index, true);
         }
         index

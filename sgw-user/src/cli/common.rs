@@ -5,7 +5,10 @@ use std::{net::Shutdown, path::PathBuf, thread};
 use anyhow::Result;
 use clap::{ArgMatches, FromArgMatches};
 use sgw_control::Subscriber;
-use sgw_wire::{Teid, gtpv2::Imsi};
+use sgw_wire::{
+    Teid,
+    gtpv2::{Apn, Imsi},
+};
 use signal_hook::{
     consts::{SIGINT, SIGTERM},
     iterator::Signals,
@@ -15,7 +18,7 @@ use signal_hook::{
 use crate::daemon::{
     DEFAULT_STATE_DIR, admin,
     admin::{Answer, Request},
-    config::{ConfigFile, Options},
+    config::{Options, Source},
 };
 
 // Which running gateway is meant.
@@ -60,6 +63,15 @@ impl Who {
     }
 }
 
+/// Reads the value of `--apn`.
+pub(super) fn apn(text: &str) -> Result<String, String> {
+    let has_labels = text.split('.').all(|label| (1..64).contains(&label.len()));
+    match has_labels && text.len() < Apn::MAX_OCTETS {
+        true => Ok(text.into()),
+        false => Err("write an APN such as internet".into()),
+    }
+}
+
 // The flags of a command that prints a long list.
 #[derive(clap::Args)]
 pub(super) struct Listing {
@@ -92,18 +104,15 @@ pub(super) struct Settings(ArgMatches);
 
 impl Settings {
     pub fn options(&self) -> Result<Options> {
-        let flags = SettingFlags::from_arg_matches(&self.0)?;
-        let Some(path) = flags.config else {
-            return Ok(flags.options);
-        };
-        let mut options = ConfigFile::read(&path)?.options;
-        let verbose_in_file = options.verbose;
-        options.update_from_arg_matches(&self.0)?;
-        // clap gives a counted flag such as -v a value even when it is absent.
-        if flags.options.verbose == 0 {
-            options.verbose = verbose_in_file;
+        let source = self.source();
+        source.with_flags(source.file()?.options)
+    }
+
+    pub fn source(&self) -> Source {
+        Source {
+            path: self.0.get_one("config").cloned(),
+            flags: self.0.clone(),
         }
-        Ok(options)
     }
 }
 

@@ -7,12 +7,15 @@ mod check_config;
 mod common;
 mod demo;
 mod detach;
+mod disconnect;
 mod doctor;
 mod drain;
 mod generate;
+mod narrow;
 mod orphans;
 mod output;
 mod peers;
+mod reload;
 mod run;
 mod sessions;
 mod stats;
@@ -28,7 +31,7 @@ use std::{
     process::ExitCode,
 };
 
-use clap::{Parser, Subcommand};
+use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// An LTE Serving Gateway that forwards in XDP.
 #[derive(Parser)]
@@ -58,6 +61,10 @@ enum Command {
     Trace(trace::Args),
     /// Add, switch or delete a static tunnel
     Tunnel(tunnel::Args),
+    /// End a subscriber's sessions, at the MME and the PGW too
+    Disconnect(disconnect::Args),
+    /// Apply the config file again, as SIGHUP does, and say what changed
+    Reload(reload::Args),
     /// Refuse new sessions, while the present ones go on
     Drain(drain::Args),
     /// Swap the roles of the active gateway and its standby, losing no packet
@@ -80,7 +87,9 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let matches = in_any_case(Cli::command()).get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let outcome = match cli.command {
         Command::Run(args) => run::run(args),
         Command::Status(args) => status::run(args),
         Command::Sessions(args) => sessions::run(args),
@@ -90,6 +99,8 @@ pub fn main() -> ExitCode {
         Command::Top(args) => top::run(args),
         Command::Trace(args) => trace::run(args),
         Command::Tunnel(args) => tunnel::run(args),
+        Command::Disconnect(args) => disconnect::run(args),
+        Command::Reload(args) => reload::run(args),
         Command::Drain(args) => drain::run(args),
         Command::Switchover(args) => switchover::run(args),
         Command::Detach(args) => detach::run(args),
@@ -107,6 +118,15 @@ pub fn main() -> ExitCode {
         }
         _ => ExitCode::SUCCESS,
     }
+}
+
+/// Lets each value that is one of a few words be written in any letter case.
+fn in_any_case(command: clap::Command) -> clap::Command {
+    let relax = |arg: Arg| match arg.get_action().takes_values() {
+        true => arg.ignore_case(true),
+        false => arg,
+    };
+    command.mut_args(relax).mut_subcommands(in_any_case)
 }
 
 /// Whether writing the output failed because of a `| head`, which is no fault. An error that was

@@ -11,7 +11,7 @@ use serde::Serialize;
 use crate::daemon::admin::Answer;
 
 /// Rows that are read before the columns are sized. Later rows may widen them.
-const ROWS_TO_MEASURE: usize = 1000;
+pub(super) const ROWS_TO_MEASURE: usize = 1000;
 
 /// Runs `write` on buffered standard output.
 pub(super) fn print(
@@ -100,7 +100,7 @@ pub(super) fn field(out: &mut dyn Write, name: &str, value: impl Display) -> io:
 }
 
 /// Escapes control characters, so that a peer's text cannot steer the terminal or add lines.
-fn escaped(text: String) -> String {
+pub(super) fn escaped(text: String) -> String {
     if !text.contains(char::is_control) {
         return text;
     }

@@ -3,19 +3,41 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use sgw_control::{SessionState, TunnelRole};
+use sgw_control::{SessionFilter, SessionState, TunnelRole};
 use sgw_datapath::SlowReason;
+use sgw_tunnel::Endpoint;
 
 use super::{
     bit_rates,
+    common::{Listing, apn},
+    narrow::{Layout, count, shortened, wrapped},
     output::{field, joined, or_dash, print, print_json_array, print_table, table, word},
     tunnels,
 };
-use crate::daemon::admin::{Path, Peers, Request, Session, Tunnel};
+use crate::daemon::{
+    admin::{Path, Peers, Request, Session, Tunnel},
+    config::values::Network,
+};
 
-pub(super) type Args = super::common::Listing;
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Only the UE with this address, or those in this network
+    #[arg(long, value_name = "IP", visible_alias = "ue", aliases = ["ue-ip", "ip", "address"])]
+    ue_address: Option<Network>,
+    /// Only the sessions to this APN
+    #[arg(long, value_parser = apn)]
+    apn: Option<String>,
+    /// Only the sessions at the eNodeB with this address, or at those in this network
+    #[arg(long, value_name = "IP", visible_alias = "enb")]
+    enodeb: Option<Network>,
+    /// Show every column in full, however wide that gets
+    #[arg(long)]
+    wide: bool,
+    #[command(flatten)]
+    listing: Listing,
+}
 
-const HEADINGS: [&str; 11] = [
+const WIDE: [&str; 11] = [
     "IMSI",
     "APN",
     "UE ADDRESS",
@@ -28,24 +50,98 @@ const HEADINGS: [&str; 11] = [
     ">UL PACKETS",
     ">DL PACKETS",
 ];
+const NARROW: Layout<9> = Layout {
+    headings: [
+        "IMSI",
+        "APN",
+        "UE ADDRESS",
+        "STATE",
+        "EBIS",
+        "ENODEB",
+        "PATH",
+        ">UL PKTS",
+        ">DL PKTS",
+    ],
+    optional: &[4, 6, 7, 8, 5],
+    elastic: 1,
+};
+/// A longer APN would crowd out whole columns.
+const LONGEST_APN: usize = 24;
+/// The tunnels of one session.
+const TUNNELS: Layout<9> = Layout {
+    headings: [
+        "EBI",
+        "ROLE",
+        "OUR TEID",
+        "ACTION",
+        "REMOTE F-TEID",
+        "NEXT HOP",
+        "PATH",
+        ">PACKETS",
+        ">BYTES",
+    ],
+    optional: &[5, 8, 3],
+    elastic: 4,
+};
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let (target, subscriber) = (&args.view.target, args.who.subscriber());
-    let answer = target.request(Request::Sessions(subscriber))?;
-    if args.view.json {
-        return print_json_array(answer, args.limit());
+    let (listing, subscriber) = (&args.listing, args.listing.who.subscriber());
+    let (target, limit) = (&listing.view.target, listing.limit());
+    let filter = SessionFilter {
+        subscriber,
+        ue_address: args.ue_address.map(|network| network.0),
+        apn: args.apn,
+        enodeb: args.enodeb.map(|network| network.0),
+    };
+    let is_filtered = filter
+        != SessionFilter {
+            subscriber,
+            ..SessionFilter::default()
+        };
+    let is_one_ue = (filter.ue_address).is_some_and(|it| it.prefix_len() == it.max_prefix_len());
+    // A gateway of an earlier version knows only the second request.
+    let mut answer = target.request(match is_filtered {
+        true => Request::FindSessions(filter),
+        false => Request::Sessions(subscriber),
+    })?;
+    if listing.view.json {
+        return print_json_array(answer, limit);
     }
-    if subscriber.is_none() {
-        return print_table(answer, args.limit(), HEADINGS, row);
+    if subscriber.is_none() && !is_one_ue {
+        if args.wide {
+            return print_table(answer, limit, WIDE, wide_row);
+        }
+        let mut outcome = Ok(());
+        let all =
+            std::iter::from_fn(|| answer.next().map_err(|error| outcome = Err(error)).ok()?);
+        print(|out| Ok(NARROW.print(out, all.take(limit).map(|it| narrow_row(&it)))?))?;
+        return outcome;
     }
     let sessions: Vec<Session> = answer.all()?;
     let peers: Peers = target.request(Request::Peers)?.one()?;
     print(|out| {
         if sessions.is_empty() {
-            writeln!(out, "{NO_SESSION}")?;
+            writeln!(
+                out,
+                "{}",
+                if is_filtered {
+                    "No session matches."
+                } else {
+                    NO_SESSION
+                }
+            )?;
         }
-        for session in sessions.iter().take(args.limit()) {
+        for session in sessions.iter().take(limit) {
             describe(out, session, &peers)?;
+            match args.wide {
+                true => table(
+                    out,
+                    tunnels::HEADINGS,
+                    session.tunnels.iter().map(tunnels::row),
+                )?,
+                false => TUNNELS.print(out, session.tunnels.iter().map(tunnel_row))?,
+            }
+            writeln!(out)?;
         }
         Ok(())
     })
@@ -54,9 +150,46 @@ pub(super) fn run(args: Args) -> Result<()> {
 const NO_SESSION: &str = "This subscriber has no session here: it is detached, was refused, or is \
                           on another gateway.\n`sgw trace` shows its next attempt.";
 
-fn row(session: &Session) -> [String; 11] {
-    let Session { report, tunnels } = session;
+fn enodeb(Session { report, .. }: &Session) -> Option<Endpoint> {
     let default = (report.bearers.iter()).find(|bearer| bearer.ebi == report.default_ebi);
+    default?.enodeb
+}
+
+fn narrow_row(session: &Session) -> [String; 9] {
+    let [imsi, apn, addresses, state, bearers, _, _, _, path, ..] = wide_row(session);
+    // The Operator Identifier is the same for most sessions.
+    let operator = apn
+        .to_ascii_lowercase()
+        .rfind(".mnc")
+        .filter(|_| apn.ends_with(".gprs"));
+    [
+        imsi,
+        shortened(&apn[..operator.unwrap_or(apn.len())], LONGEST_APN),
+        addresses,
+        state,
+        bearers,
+        or_dash(enodeb(session).map(|enodeb| enodeb.address)),
+        path,
+        count(packets(session, TunnelRole::Uplink)),
+        count(packets(session, TunnelRole::Downlink)),
+    ]
+}
+
+fn tunnel_row(tunnel: &Tunnel) -> [String; 9] {
+    let [_, role, _, ebi, action, remote, next_hop, path, ..] = tunnels::row(tunnel);
+    let report = &tunnel.report;
+    let (teid, packets, bytes) = (
+        report.teid.to_string(),
+        count(report.packets),
+        count(report.bytes),
+    );
+    [
+        ebi, role, teid, action, remote, next_hop, path, packets, bytes,
+    ]
+}
+
+fn wide_row(session: &Session) -> [String; 11] {
+    let Session { report, tunnels } = session;
     let mut paths = tunnels.iter().filter_map(|tunnel| tunnel.path);
     let slowest = paths.clone().find(|path| *path == Path::Slow);
     [
@@ -66,7 +199,7 @@ fn row(session: &Session) -> [String; 11] {
         word(report.state),
         joined(report.bearers.iter().map(|bearer| bearer.ebi)),
         or_dash(report.mme.or(report.sgsn)),
-        or_dash(default.and_then(|bearer| bearer.enodeb)),
+        or_dash(enodeb(session)),
         (report.pgw).map_or_else(|| report.anchor.clone(), |pgw| pgw.to_string()),
         word(slowest.or(paths.next())),
         packets(session, TunnelRole::Uplink).to_string(),
@@ -85,7 +218,7 @@ fn describe(out: &mut dyn Write, session: &Session, peers: &Peers) -> io::Result
     field(out, "MEI", or_dash(it.mei.as_ref()))?;
     let emergency = if it.emergency { ", emergency" } else { "" };
     let apn = format!("{} ({}, {}{emergency})", it.apn, it.pdn_type, it.anchor);
-    field(out, "APN", apn)?;
+    wrapped(out, "APN", apn)?;
     field(out, "UE address", joined(&it.ue_addresses))?;
     field(out, "state", format!("{} on {}", word(it.state), it.rat))?;
     let signalling = [
@@ -108,14 +241,8 @@ fn describe(out: &mut dyn Write, session: &Session, peers: &Peers) -> io::Result
         )?;
     }
     for finding in findings(session, peers) {
-        field(out, "note", finding)?;
+        wrapped(out, "note", finding)?;
     }
-    writeln!(out)?;
-    table(
-        out,
-        tunnels::HEADINGS,
-        session.tunnels.iter().map(tunnels::row),
-    )?;
     writeln!(out)
 }
 
@@ -124,7 +251,12 @@ fn findings(session: &Session, peers: &Peers) -> Vec<String> {
     let report = &session.report;
     let mut found = Vec::from_iter(held_back_by(report.state).map(String::from));
     let ours = [report.mme, report.sgsn, report.pgw];
-    for peer in peers.control_plane.iter().filter(|peer| !peer.up) {
+    for peer in peers
+        .control_plane
+        .iter()
+        .map(|it| &it.report)
+        .filter(|peer| !peer.up)
+    {
         if ours.iter().flatten().any(|it| it.address == peer.address) {
             found.push(format!("{} does not answer GTP-C Echo", peer.address));
         }

@@ -73,6 +73,22 @@ fn describe(out: &mut dyn Write, now: &Status) -> io::Result<()> {
     let bearers = format!("{} of {}", now.bearers, now.max_bearers);
     field(out, "bearers", bearers)?;
     field(out, "tunnels", now.tunnels)?;
+    for it in &now.pools {
+        let unit = if it.pool.addr().is_ipv4() {
+            "addresses"
+        } else {
+            "prefixes"
+        };
+        let (used, size, percent) = (it.used, it.size, it.used * 100 / it.size.max(1));
+        let usage = format!("{used} of {size} {unit} in use ({percent}%)");
+        field(out, "pool", format!("{} of {}: {usage}", it.pool, it.apn))?;
+    }
+    if let Some(error) = &now.reloads.error {
+        field(out, "config", error)?;
+    }
+    if let keys @ [_, ..] = &now.reloads.needs_restart[..] {
+        field(out, "needs a restart", keys.join(", "))?;
+    }
     let stored = match now.store.healthy {
         true if now.pair.is_some() && now.store.bytes == 0 => "in the pair's store".into(),
         true => format!("{} bytes", now.store.bytes),

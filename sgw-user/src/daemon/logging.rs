@@ -14,10 +14,12 @@ use std::{
 use anyhow::Result;
 use serde::Deserialize;
 use sgw_control::{Datagram, LogLine};
-use sgw_wire::gtpv2::Header;
+use sgw_wire::gtpv2::{Cause, Header};
 use tracing::{Event, Level, Subscriber, debug, field::display, info, warn};
 use tracing_appender::non_blocking::{ErrorCounter, NonBlocking, NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::{Layer, filter::Targets, fmt, layer::Context, prelude::*};
+use tracing_subscriber::{
+    Layer, Registry, filter::Targets, fmt, layer::Context, prelude::*, reload,
+};
 
 const PROCEDURES: &str = "sgw::procedure";
 /// The target of lines that the rate limit lets through always.
@@ -65,11 +67,23 @@ pub(super) fn suppressed() -> u64 {
 pub(super) fn procedure(line: &LogLine) {
     let (imsi, teid) = (line.imsi.map(display), line.teid.map(display));
     let (peer, cause) = (line.peer.map(display), line.cause.map(display));
-    if line.warning {
-        warn!(target: PROCEDURES, imsi, teid, peer, cause, "{}", line.what);
-    } else {
-        info!(target: PROCEDURES, imsi, teid, peer, cause, "{}", line.what);
+    let is_silent = line.cause == Some(Cause::REMOTE_PEER_NOT_RESPONDING);
+    let refused_by = line.refuser.filter(|_| !is_silent).map(display);
+    let no_answer_from = line.refuser.filter(|_| is_silent).map(display);
+    let status = line.status.map(display);
+    let old_enodeb = line.handover.and_then(|it| it.from).map(display);
+    let new_enodeb = line.handover.map(|it| display(it.to));
+    let (what, why) = (line.what, line.handover.map_or("", |_| " for a handover"));
+    macro_rules! log {
+        ($level:ident) => {
+            $level!(
+                target: PROCEDURES,
+                imsi, teid, peer, old_enodeb, new_enodeb, cause, status, refused_by, no_answer_from,
+                "{what}{why}"
+            )
+        };
     }
+    if line.warning { log!(warn) } else { log!(info) }
 }
 
 pub(super) fn datagram(verb: &str, Datagram { peer, bytes, .. }: Datagram<'_>) {
@@ -116,6 +130,7 @@ impl Write for Stderr {
 /// The queue to the thread that writes standard error.
 pub(super) struct Log {
     queue: NonBlocking,
+    reconfigure: Box<dyn Fn(LogSettings) -> Result<(), reload::Error> + Send + Sync>,
     marks: Mutex<Receiver<()>>,
     /// How many suppressed lines the log has mentioned, and when it last did.
     reported: Mutex<(u64, Instant)>,
@@ -131,29 +146,28 @@ impl Log {
             .thread_name("sgw-log")
             .finish(Stderr(mark));
         QUEUE_OVERFLOWS.get_or_init(|| queue.error_counter());
-        let level = match settings.verbosity {
-            0 => Level::INFO,
-            1 => Level::DEBUG,
-            _ => Level::TRACE,
-        };
-        let libraries = [("aya", Level::WARN), ("netlink", Level::ERROR)];
-        let lines = fmt::layer().with_writer(queue.clone());
-        let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-        let lines = match settings.format {
-            LogFormat::Text => lines.with_ansi(colour).with_target(false).boxed(),
-            LogFormat::Json => lines.json().flatten_event(true).boxed(),
-        };
-        tracing_subscriber::registry()
-            .with(lines)
-            .with(RateLimit::new(settings.rate))
-            .with(Targets::new().with_default(level).with_targets(libraries))
-            .try_init()?;
+        let (lines, format) = reload::Layer::new(lines(settings, &queue));
+        let (levels, level) = reload::Layer::new(levels(settings));
+        let (limit, rate) = reload::Layer::new(RateLimit::new(settings.rate));
+        let layers = tracing_subscriber::registry().with(lines).with(limit);
+        layers.with(levels).try_init()?;
+        let writer = queue.clone();
+        let reconfigure = Box::new(move |settings| {
+            format.reload(self::lines(settings, &writer))?;
+            rate.modify(|limit| limit.cost = RateLimit::new(settings.rate).cost)?;
+            level.reload(self::levels(settings))
+        });
         Ok(Arc::new(Self {
             queue,
+            reconfigure,
             marks: Mutex::new(marks),
             reported: Mutex::new((0, Instant::now())),
             _thread: thread,
         }))
+    }
+
+    pub fn reconfigure(&self, settings: LogSettings) -> Result<()> {
+        Ok((self.reconfigure)(settings)?)
     }
 
     /// Waits until what was logged is written. Returns false if that takes too long.
@@ -173,6 +187,25 @@ impl Log {
             *reported = (reported.0 + lines, Instant::now());
         }
     }
+}
+
+fn lines(settings: LogSettings, queue: &NonBlocking) -> Box<dyn Layer<Registry> + Send + Sync> {
+    let lines = fmt::layer().with_writer(queue.clone());
+    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    match settings.format {
+        LogFormat::Text => lines.with_ansi(colour).with_target(false).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    }
+}
+
+fn levels(settings: LogSettings) -> Targets {
+    let level = match settings.verbosity {
+        0 => Level::INFO,
+        1 => Level::DEBUG,
+        _ => Level::TRACE,
+    };
+    let libraries = [("aya", Level::WARN), ("netlink", Level::ERROR)];
+    Targets::new().with_default(level).with_targets(libraries)
 }
 
 /// A token bucket for each kind of line, so that a flood of one kind hides no other.

@@ -7,6 +7,7 @@ mod gateway;
 mod logging;
 mod metrics;
 pub mod parsers;
+pub(crate) mod reload;
 pub(crate) mod replication;
 mod signalling;
 mod sockets;
@@ -31,10 +32,11 @@ use tracing::{info, warn};
 
 pub(crate) use self::state_dir::{DEFAULT_STATE_DIR, StateDir};
 use self::{
-    config::Config,
+    config::{Config, Source},
     embedded::EmbeddedSockets,
     gateway::Gateway,
     logging::Log,
+    reload::{Hangups, Reloader},
     signalling::{Handle, Inputs},
     sockets::Sockets,
     store::Store,
@@ -42,7 +44,12 @@ use self::{
 };
 
 /// Serves until a signal or `sgw detach` ends it.
-pub(crate) fn run(mut config: Config) -> Result<()> {
+pub(crate) fn run(source: Source) -> Result<()> {
+    let hangups = Hangups::catch()?;
+    let file = source.file()?;
+    let options = source.with_flags(file.options.clone())?;
+    options.require_addresses()?;
+    let mut config = options.resolve()?;
     if config.replication.is_some() {
         replication::prepare(&mut config.datapath)?;
     }
@@ -51,12 +58,19 @@ pub(crate) fn run(mut config: Config) -> Result<()> {
     // A write beyond RLIMIT_FSIZE then fails as on a full disk, and does not end the process.
     // SAFETY: no handler is installed.
     unsafe { signal(Signal::SIGXFSZ, SigHandler::SigIgn) }?;
-    let outcome = runtime()?.block_on(serve(Arc::new(config), &log));
+    (options.named_interfaces().iter()).for_each(|line| info!("{line}"));
+    let reloader = Reloader::new(source, &file, &config, Arc::clone(&log));
+    let outcome = runtime()?.block_on(serve(Arc::new(config), &log, reloader, hangups));
     log.flush();
     outcome
 }
 
-async fn serve(config: Arc<Config>, log: &Arc<Log>) -> Result<()> {
+async fn serve(
+    config: Arc<Config>,
+    log: &Arc<Log>,
+    reloader: Reloader,
+    hangups: Hangups,
+) -> Result<()> {
     // Whatever can fail comes before the datapath, so that a failed start attaches nothing.
     let (mut inputs, commands, events) = Inputs::new(&config)?;
     let dir = StateDir::create(&config.datapath.state_dir)?;
@@ -87,13 +101,14 @@ async fn serve(config: Arc<Config>, log: &Arc<Log>) -> Result<()> {
     datapath.set_restart_counter(store.restart_counter());
     sleep_until(store.serve_from.into()).await;
 
-    let mut handle = Handle::new(commands, datapath.inspector(), config.clone());
+    let mut handle = Handle::new(commands, datapath.inspector(), config.clone(), reloader);
     handle.pair = replication.as_ref().map(|it| Arc::clone(&it.pair));
     log_attachment(&handle.inspector.attachment());
     let mut gateway = Gateway::new(controller, datapath, store, sockets, embedded, replication);
     if let Some(metrics) = metrics {
         metrics.start(handle.clone())?;
     }
+    hangups.serve(handle.clone())?;
     admin.start(handle)?;
     supervision::start_watchdog(Arc::clone(log))?;
     // Nothing fails from here on. The first commit makes a converted journal final.

@@ -24,6 +24,7 @@ use tracing::warn;
 use super::{
     config::Config,
     gateway::Gateway,
+    reload::Reloader,
     replication::{Intake, Pair, Replication},
     sockets::Inbox,
 };
@@ -46,17 +47,25 @@ type Command = Box<dyn FnOnce(&mut Gateway) + Send>;
 pub(super) struct Handle {
     commands: mpsc::Sender<Command>,
     pub inspector: Inspector,
+    /// As it was at the start. A reload does not change it.
     pub config: Arc<Config>,
+    pub reloader: Arc<Reloader>,
     pub started: Instant,
     pub pair: Option<Arc<Pair>>,
 }
 
 impl Handle {
-    pub fn new(commands: mpsc::Sender<Command>, inspector: Inspector, config: Arc<Config>) -> Self {
+    pub fn new(
+        commands: mpsc::Sender<Command>,
+        inspector: Inspector,
+        config: Arc<Config>,
+        reloader: Reloader,
+    ) -> Self {
         Self {
             commands,
             inspector,
             config,
+            reloader: Arc::new(reloader),
             started: Instant::now(),
             pair: None,
         }

@@ -98,6 +98,9 @@ pub struct Tunnel {
     pub from: Side,
     /// What is done with the packets.
     pub action: Action,
+    /// The same bearer's tunnel in the other direction. Its packets come from the peer that this
+    /// tunnel leads to.
+    pub reverse: Option<Teid>,
     /// The bearer's QCI, for DSCP marking; 0 where there is none.
     pub qci: u8,
     /// When this replaces a [`Action::Forward`] to another endpoint, send End Markers to the old one.

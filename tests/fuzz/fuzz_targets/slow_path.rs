@@ -251,6 +251,7 @@ fn play(slow: &mut Harness, step: &Step<'_>) -> bool {
             Tunnel {
                 from,
                 action,
+                reverse: None,
                 qci,
                 ends_old_path,
                 limit: None,

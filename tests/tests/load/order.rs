@@ -100,3 +100,35 @@ fn generic_mode_keeps_the_order_too() {
         );
     }
 }
+
+/// The compared gateway is ours, with a file that changes all the time. Its packets go back and
+/// forth between the plain shape and the usual one.
+#[test]
+fn reloads_under_full_load_lose_no_packet_and_keep_the_order() {
+    const RELOADING: &str = r#"reloading=cd "$DIR"; : > sgw.toml
+        for round in $(seq 5000); do
+            for toml in 'allow-s1u = "198.18.0.0/24"' 'dscp = "9=46"' '' \
+                'allow-s5u = ["198.18.1.2", "198.18.1.3"]' 'allow-s5u = "198.18.0.0/16"'; do
+                echo "$toml" > sgw.toml; "$SGW" reload --state-dir state >> reloads; sleep 0.02
+            done
+        done 2> /dev/null &
+        exec "$SGW" run --config sgw.toml --state-dir state --max-bearers $BENCH_BEARERS \
+            --s11 $BENCH_S11 --s5c $BENCH_S11 --s1u $BENCH_S1U --s5u $BENCH_S5U"#;
+    let dir = tempfile::tempdir().unwrap();
+    let handovers = std::env::var_os("SGW_FULL_COUNTS").map_or(1000, |_| 50_000);
+    let mut command = bench(&format!("--only order --handovers {handovers} --compare"));
+    command.arg(RELOADING).env("DIR", dir.path());
+    let report = report(command.env("SGW", sgw_tests::sgw()));
+    let runs = rows(&report["handovers_under_load"]).iter();
+    let runs: Vec<_> = runs.filter(|run| run["gateway"] == "reloading").collect();
+    assert!(!runs.is_empty(), "{report}");
+    for run in runs {
+        assert_all_arrived(run);
+        assert_eq!(run["handovers"], handovers, "{run}");
+        assert!(run["late"] == 0 && run["missing_markers"] == 0, "{run}");
+    }
+    let reloads = std::fs::read_to_string(dir.path().join("reloads")).unwrap();
+    let applied = reloads.matches("applied").count();
+    println!("{applied} reloads: {report}");
+    assert!(applied >= 5, "{reloads}");
+}

@@ -32,6 +32,7 @@ mod headers;
 mod management;
 mod nat;
 mod order;
+mod reload;
 mod same_host;
 mod service;
 mod site;

@@ -2,9 +2,11 @@
 
 mod commands;
 mod metrics;
+mod reload;
 mod restarts;
 mod starts;
 mod storage;
+mod subscribers;
 mod supervision;
 mod trace;
 

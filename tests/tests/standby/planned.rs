@@ -110,3 +110,36 @@ fn a_planned_restart_keeps_what_is_held_and_what_arrives_meanwhile() -> Result<(
     }
     Ok(())
 }
+
+#[test]
+fn a_standby_takes_over_with_the_settings_that_it_has_reloaded() -> Result<()> {
+    let mut site = Site::prepare(Setup::default())?;
+    (0..2).try_for_each(|index| site.machine(index).sgw.configure(""))?;
+    site.pair.start()?;
+    let mut ue = site.lab.attach()?;
+    ue.start_traffic();
+    for index in 0..2 {
+        let gateway = &site.machine(index).sgw;
+        gateway.configure("max-sessions = 1\ndscp = '9=10'")?;
+        assert_eq!(
+            gateway.output("reload")?,
+            "reloaded; applied dscp, max-sessions\n"
+        );
+    }
+    let disconnect = format!("disconnect --imsi {}", ue.imsi.expect("an IMSI"));
+    let refusal = site.machine(1).sgw.output(&disconnect).unwrap_err();
+    assert!(
+        refusal.to_string().contains("not the active one"),
+        "{refusal}"
+    );
+    site.machine(0).sgw.output("switchover")?;
+    assert_eq!(site.pair.settle()?, 1);
+    ue.x2(&site.lab.enb2)?;
+    let request = site.lab.pdn("internet");
+    let refused = site.lab.ue().begin_session(&request, |_| {})?.wait()?;
+    assert_eq!(
+        refused.cause(),
+        Some(sgw::wire::gtpv2::Cause::NO_RESOURCES_AVAILABLE)
+    );
+    expect_none_lost(&site.lab).map_err(|error| site.pair.explain(error))
+}

@@ -36,6 +36,9 @@ const GRE_SEQUENCE: u16 = 0x1000_u16.to_be();
 /// Finds the tunnel to the UE that has the packet's destination address, if there is one.
 #[inline(always)]
 pub fn plain<S: Shape>(work: &mut Work<S>, otherwise: impl Into<Verdict>) -> Step {
+    if !S::ANY && work.is_logged() {
+        rare!();
+    }
     let selector = Selector::of_address(work.ip.destination(), work.ip.v6);
     work.teid = default_tunnel(&selector).ok_or_else(|| otherwise.into())?;
     ip::check(work)?;

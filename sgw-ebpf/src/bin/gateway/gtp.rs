@@ -9,9 +9,7 @@ use crate::{
     atomic::Word,
     checksum, copy, extension, fragment,
     frame::Frame,
-    ip,
-    maps::{self, config},
-    nat, order, send, sender,
+    ip, maps, nat, order, send, sender,
     shape::{Shape, not_plain, rare, step},
     uplink,
     verdict::{NotOurs, Step, Verdict},
@@ -201,7 +199,7 @@ fn unknown(teid: u32, is_marker: bool) -> Verdict {
     };
     if now > counters.allowance_until.read() {
         counters.allowance_until.write(now + 1_000_000_000);
-        counters.allowance.write(config!(unknown_teid_rate).into());
+        counters.allowance.write(maps::punt_rate().into());
     }
     let Some(left) = counters.allowance.read().checked_sub(1) else {
         return DropReason::UnknownTeid.into();

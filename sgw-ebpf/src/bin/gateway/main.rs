@@ -103,16 +103,13 @@ fn relay(frame: Frame) -> u32 {
     } else if let Some(action) = attempt::<Plain>(frame) {
         return action;
     }
-    if !enabled(feature::LOG) {
-        if let Some(action) = usual::<false>(frame) {
-            return action;
-        }
-        match fragments(frame) {
-            XDP_ABORTED => {}
-            action => return action,
-        }
+    if let Some(action) = usual::<false>(frame) {
+        return action;
     }
-    run(frame, receive)
+    match fragments(frame) {
+        XDP_ABORTED => run(frame, receive),
+        action => action,
+    }
 }
 
 /// In line, since a call costs about 12 ns on a CPU whose kernel uses return thunks.
@@ -144,8 +141,8 @@ fn fragments(frame: Frame) -> u32 {
 #[inline(always)]
 fn attempt<S: Shape>(frame: Frame) -> Option<u32> {
     let cpu = maps::counters(maps::cpu());
-    let has_policy = |cpu: &&CpuState| cpu.rules.read() & CpuState::HAS_IPSEC_POLICY != 0;
-    let Some(cpu) = cpu.filter(|cpu| !(S::PLAIN && has_policy(cpu))) else {
+    let has_rules = |cpu: &&CpuState| cpu.rules.read() & CpuState::SWITCHES != 0;
+    let Some(cpu) = cpu.filter(|cpu| !(S::PLAIN && has_rules(cpu))) else {
         cold_path();
         return None;
     };

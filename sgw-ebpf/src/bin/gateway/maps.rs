@@ -27,6 +27,9 @@ static SGW_PORTS: DevMap = DevMap::with_max_entries(Hop::PORTS, 0);
 /// The interface index at each entry of `SGW_PORTS`. A tracepoint program may not use a device map.
 #[map]
 static SGW_IFINDEXES: Array<u32> = Array::with_max_entries(Hop::PORTS, 0);
+/// How many packets with an unknown TEID each CPU passes up in a second.
+#[map]
+static SGW_PUNT_RATE: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
 pub static SGW_CLASSIFIERS: HashMap<Selector, Classifier> =
     HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
@@ -164,6 +167,11 @@ pub fn epoch() -> u64 {
         coarse_now(),
         meta().map_or(0, |meta| meta.epoch_shift.read()),
     )
+}
+
+#[inline(always)]
+pub fn punt_rate() -> u32 {
+    SGW_PUNT_RATE.get(0).map_or(0, |rate| *rate)
 }
 
 /// The interface index of a port, or 0.

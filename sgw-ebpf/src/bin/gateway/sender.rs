@@ -8,12 +8,12 @@ use aya_ebpf::{
     macros::map,
     maps::{LpmTrie, PerCpuArray, lpm_trie::Key},
 };
-use sgw_common::{Address, CpuState, feature, side};
+use sgw_common::{Address, CpuState, side};
 
 use crate::{
     atomic::Word,
-    maps::{self, enabled},
-    shape::Shape,
+    maps,
+    shape::{Shape, rare},
     verdict::{NotOurs, Verdict},
     work::Work,
 };
@@ -23,9 +23,9 @@ const BOTH_SIDES: u8 = side::ACCESS | side::CORE;
 pub const GUARDED: u8 = 4;
 const CACHED: u32 = 4096;
 
-/// The sides that a source may send to. The loader sets the size.
+/// The sides that a source may send to.
 #[map]
-static SGW_ALLOWED: LpmTrie<[u32; 4], u8> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+static SGW_ALLOWED: LpmTrie<[u32; 4], u8> = LpmTrie::with_max_entries(1 << 22, BPF_F_NO_PREALLOC);
 /// The sources that an inbound IPsec policy may cover.
 #[map]
 static SGW_GUARDED: LpmTrie<[u32; 4], u8> = LpmTrie::with_max_entries(1 << 20, BPF_F_NO_PREALLOC);
@@ -45,8 +45,11 @@ pub fn look_up<S: Shape>(work: &Work<S>) -> Result<u8, Verdict> {
         return Ok(BOTH_SIDES);
     }
     let rules = work.cpu()?.rules.read();
-    if !enabled(feature::ALLOW_LISTS) && rules & CpuState::HAS_IPSEC_POLICY == 0 {
+    if rules & CpuState::SWITCHES == 0 {
         return Ok(BOTH_SIDES);
+    }
+    if !S::ANY && rules & CpuState::LOGS_PACKETS != 0 {
+        rare!();
     }
     let entry = SGW_SOURCES.get_ptr_mut(maps::index(work.ip.source().hash(), CACHED));
     // SAFETY: only this CPU uses this entry.
@@ -56,9 +59,11 @@ pub fn look_up<S: Shape>(work: &Work<S>) -> Result<u8, Verdict> {
         (entry.address, entry.rules) = (address, rules as u32);
         refresh(entry);
     }
-    Ok(match enabled(feature::ALLOW_LISTS) {
-        true => entry.answer & (GUARDED | maps::sides_of(&work.ip)),
-        false => entry.answer,
+    // Without allow-lists, each of our addresses serves both sides.
+    let rules = u64::from(maps::load(&entry.rules));
+    Ok(match rules & CpuState::HAS_ALLOW_LISTS {
+        0 => entry.answer,
+        _ => entry.answer & (GUARDED | maps::sides_of(&work.ip)),
     })
 }
 

@@ -3,15 +3,9 @@
 use core::{hint::cold_path, num::NonZeroU32};
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
-use sgw_common::{DropReason, SlowReason, feature};
+use sgw_common::{DropReason, SlowReason};
 
-use crate::{
-    atomic::Word,
-    frame::Frame,
-    maps::{self, enabled},
-    shape::Any,
-    work::Work,
-};
+use crate::{atomic::Word, frame::Frame, maps, shape::Any, work::Work};
 
 /// `Ok` goes on to the next step. After the last step, it means that the frame is redirected.
 pub type Step = Result<(), Verdict>;
@@ -98,11 +92,14 @@ impl From<SlowReason> for Verdict {
 
 /// Counts and logs the verdict, and returns its XDP action.
 #[inline(always)]
-pub fn conclude(frame: Frame, work: &Work<Any>, verdict: Verdict) -> u32 {
+pub fn conclude(frame: Frame, work: &mut Work<Any>, verdict: Verdict) -> u32 {
+    // By way of the map, so that the verifier checks the rest once, and not for each verdict.
+    work.verdict = Some(verdict);
+    let verdict = maps::load(&work.verdict).unwrap_or(Verdict::NOT_OURS);
     if verdict.0.get() & (DROPPED | PASSED_UP) != 0 {
         count(verdict);
     }
-    if enabled(feature::LOG) && verdict != Verdict::NOT_OURS && verdict != Verdict::CONSUMED {
+    if verdict != Verdict::NOT_OURS && verdict != Verdict::CONSUMED && work.is_logged() {
         log(frame, work, verdict);
     }
     verdict.0.get() & 0xff

@@ -37,6 +37,8 @@ pub struct Work<S> {
     pub frame_length: u32,
     pub payload: Payload,
     pub discard: Discard,
+    /// For [`Any`], how the packet ends.
+    pub verdict: Option<Verdict>,
     /// Map entries that were looked up. A map cannot hold pointers, so [`Any`] looks again.
     cpu: Option<&'static CpuState>,
     slot: Option<&'static Slot>,
@@ -76,6 +78,13 @@ impl<S: Shape> Work<S> {
             self.cpu
         };
         Ok(cpu.ok_or(NotOurs)?)
+    }
+
+    /// Whether `-vv` wants the verdict, which only the widest shape can log.
+    #[inline(always)]
+    pub fn is_logged(&self) -> bool {
+        use crate::atomic::Word;
+        (self.cpu()).is_ok_and(|cpu| cpu.rules.read() & CpuState::LOGS_PACKETS != 0)
     }
 
     /// The slot that `teid` has or would have.

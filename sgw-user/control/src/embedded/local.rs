@@ -1,5 +1,7 @@
 //! Local breakout: the gateway as the PGW of its own APNs.
 
+mod pools;
+
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use sgw_tunnel::{Addresses, Change, Classifier, Selector};
@@ -215,13 +217,8 @@ pub(crate) struct Breakout {
 
 impl Breakout {
     pub fn new(config: &crate::Config) -> Self {
-        let network = |config: &LocalApn| Network {
-            v4: config.ipv4_pool.map(Pool::ipv4),
-            v6: config.ipv6_pool.map(Pool::ipv6),
-            config: config.clone(),
-        };
         Self {
-            networks: config.anchor.local.iter().map(network).collect(),
+            networks: config.anchor.local.iter().map(Network::new).collect(),
             sessions: Table::new(),
             s5c: config.advertised().s5c,
             s5u: config.advertised().s5u,

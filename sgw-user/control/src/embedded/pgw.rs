@@ -92,6 +92,21 @@ impl Connection {
         )
     }
 
+    /// Logs that an LMA or a PCRF has refused a request.
+    pub fn refused(
+        &self,
+        link: &mut Link<'_>,
+        what: &'static str,
+        peer: Option<IpAddr>,
+        status: crate::Status,
+    ) {
+        link.log(LogLine {
+            imsi: self.imsi,
+            status: Some(status),
+            ..warning(what, peer)
+        });
+    }
+
     pub fn warn(&self, link: &mut Link<'_>, what: &'static str, peer: Option<IpAddr>) {
         link.log(LogLine {
             imsi: self.imsi,
@@ -108,6 +123,9 @@ pub(super) fn warning(what: &'static str, peer: Option<IpAddr>) -> LogLine {
         imsi: None,
         teid: None,
         cause: None,
+        refuser: None,
+        status: None,
+        handover: None,
     }
 }
 

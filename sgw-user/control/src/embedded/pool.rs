@@ -11,6 +11,7 @@ pub(super) struct Pool {
     free: BTreeMap<u64, u64>,
     /// Numbers are handed out in turn, so a freed one is reused as late as possible.
     next: u64,
+    used: u64,
 }
 
 impl Pool {
@@ -30,8 +31,17 @@ impl Pool {
         Self {
             free: BTreeMap::from([(*all.end(), *all.start())]),
             next: 0,
+            used: 0,
             all,
         }
+    }
+
+    /// How many numbers are in use, and how many there are.
+    pub fn usage(&self) -> (u64, u64) {
+        (
+            self.used,
+            (self.all.end() - self.all.start()).saturating_add(1),
+        )
     }
 
     pub fn allocate(&mut self) -> Option<u64> {
@@ -50,6 +60,7 @@ impl Pool {
         let Some((first, last)) = self.free_range(number) else {
             return false;
         };
+        self.used += 1;
         self.free.remove(&last);
         if first < number {
             self.free.insert(number - 1, first);
@@ -64,6 +75,7 @@ impl Pool {
         if !self.all.contains(&number) || self.free_range(number).is_some() {
             return;
         }
+        self.used -= 1;
         let below = number
             .checked_sub(1)
             .and_then(|last| self.free.remove(&last));
@@ -110,6 +122,7 @@ mod tests {
                     pool.release(number);
                 }
             }
+            assert_eq!(pool.usage(), (used.len() as u64, 62));
         }
         used.into_iter().for_each(|number| pool.release(number));
         assert_eq!(pool.free, BTreeMap::from([(62, 1)]));

@@ -14,7 +14,7 @@ use hashbrown::HashMap;
 use sgw_wire::gtpv2::NodeFeatures;
 use smallvec::SmallVec;
 
-use crate::{Records, Role, clock::Time, stored::Kind};
+use crate::{Messages, Records, Role, clock::Time, stored::Kind};
 
 #[derive(Debug, Default)]
 pub struct Peer {
@@ -47,6 +47,7 @@ pub struct Peer {
     pub sessions: [u32; 3],
     /// The key of the stored record. Only a peer that has had sessions has one.
     pub record: Option<u64>,
+    pub messages: Messages,
 }
 
 /// Whose restart counter a peer puts in its Echo Responses. Open5GS repeats the gateway's.
@@ -87,7 +88,7 @@ pub struct Peers {
     by_other_address: HashMap<IpAddr, SmallVec<[IpAddr; 1]>>,
     /// When the last Overload Control Information of any peer expires.
     overloaded_until: Time,
-    limit: usize,
+    pub limit: usize,
     next_record: u64,
 }
 
@@ -109,6 +110,17 @@ impl Peers {
     /// For changes to fields that are not stored.
     pub fn get_mut(&mut self, address: IpAddr) -> Option<&mut Peer> {
         self.table.get_mut(&address)
+    }
+
+    /// Counts a datagram for the peer that has this address, as its own or as another.
+    pub fn count_message(&mut self, address: IpAddr, count: impl FnOnce(&mut Messages)) {
+        let owners = self.by_other_address.get(&address);
+        let owner = owners.and_then(|owners| owners.first().copied());
+        let is_used = |address: &IpAddr| self.get(*address).is_some_and(Peer::is_used);
+        let owner = owner.filter(|_| !is_used(&address)).unwrap_or(address);
+        if let Some(peer) = self.table.get_mut(&owner) {
+            count(&mut peer.messages);
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (IpAddr, &Peer)> {

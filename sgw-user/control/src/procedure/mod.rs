@@ -7,6 +7,7 @@ mod create_bearer;
 mod create_session;
 mod delete_bearer;
 pub mod delete_session;
+mod disconnect;
 pub mod echo;
 pub mod error_indication;
 mod failure;
@@ -135,6 +136,19 @@ pub enum Continuation {
 /// Goes on with the requests that have ended. A UE that has gone meanwhile is an empty one.
 pub fn resume(sgw: &mut Controller, pending: &Pending) {
     if matches!(pending.continuation, Continuation::Nothing) {
+        // Nobody else hears of this refusal. Context Not Found is none: we asked for a deletion.
+        for outgoing in &pending.requests {
+            let (to, cause) = (outgoing.to, outgoing.reply().cause.cause);
+            let is_refusal = !cause.is_accepted() && cause != Cause::CONTEXT_NOT_FOUND;
+            if is_refusal
+                && matches!(
+                    outgoing.kind,
+                    Type::DELETE_BEARER_REQUEST | Type::DELETE_SESSION_REQUEST
+                )
+            {
+                sgw.log_cause_of(outgoing.kind, (to.role, to.path), cause);
+            }
+        }
         return;
     }
     match sgw.find(pending.ue) {
@@ -147,6 +161,7 @@ fn resume_on(sgw: &mut Controller, ue: &mut Ue, pending: &Pending) {
     use Continuation as Next;
     let ended = (pending.requests.iter()).filter(|outgoing| !outgoing.is_open());
     let replies: SmallVec<[Reply<'_>; 2]> = ended.map(Outgoing::reply).collect();
+    sgw.subject.note_replies(&replies);
     let request = pending.incoming.as_ref().and_then(Incoming::request);
     if let (Next::CreateSession | Next::CreateBearer { .. }, [outgoing]) =
         (&pending.continuation, &pending.requests[..])

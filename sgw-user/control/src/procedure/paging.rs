@@ -316,11 +316,8 @@ pub fn awaits(ue: &Ue, round: Time) -> bool {
 
 pub fn acknowledged(sgw: &mut Controller, ue: &mut Ue, round: Time, reply: &Reply<'_>) {
     let (role, cause) = (reply.from.role, reply.cause.cause);
-    sgw.log_procedure(
-        MessageType::DOWNLINK_DATA_NOTIFICATION,
-        reply.from.path.address(),
-        cause,
-    );
+    let kind = MessageType::DOWNLINK_DATA_NOTIFICATION;
+    sgw.log_cause_of(kind, (role, reply.from.path), cause);
     keep_delay(sgw, ue.node(role), reply.ies);
     keep_throttling(sgw, ue.node(role), reply.ies);
     let is_current = awaits(ue, round);
@@ -394,7 +391,8 @@ fn unknown(sgw: &mut Controller, ue: &mut Ue, ebi: Ebi, reply: &Reply<'_>) {
 
 pub fn failure_indication(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outcome {
     let cause = request.mandatory(0)?;
-    sgw.log_procedure(request.header.kind, request.origin.path.address(), cause);
+    let sender = (request.origin.role, request.origin.path);
+    sgw.log_cause_of(request.header.kind, sender, cause);
     refused(sgw, ue, request.origin.role, cause);
     Ok(())
 }

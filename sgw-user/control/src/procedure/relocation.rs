@@ -17,7 +17,7 @@ use super::{Continuation, contexts, is, mobility, not_found, overall, session_re
 use crate::{
     Controller,
     ie::{fteid, relay, relay::Receiver, tables::RELOCATION_RESPONSE},
-    session::{Pdn, PdnState, Ue},
+    session::{AccessNode, Pdn, PdnState, Ue},
     transaction::{Reply, Request},
 };
 
@@ -103,6 +103,10 @@ fn answer(
         contexts(request.ies, req::TO_BE_CREATED).map(|(ebi, _)| cause_of(ebi)),
     );
     let to = Receiver::node(request.origin.role);
+    // Only in an X2 handover does Create Session name an eNodeB.
+    let at_enodeb = (pdn.bearers.iter()).find(|it| it.access.node() == Some(AccessNode::Enodeb));
+    let enodeb = at_enodeb.and_then(|bearer| bearer.access.address());
+    sgw.subject.handover = enodeb.map(|to| crate::Handover { from: None, to });
     sgw.answer(request, cause, |out, config| {
         // The PGW's F-TEIDs and the PAA tell the MME nothing new, but Open5GS insists on them.
         let pgw = reply

@@ -9,8 +9,8 @@ use sgw_wire::{
 
 use super::subject::has_teid;
 use crate::{
-    BearerReport, Controller, Counters, Discard, EmbeddedKind, ForwardingReport, PeerReport, Role,
-    SessionReport, SessionState, Subscriber, TunnelOwner, TunnelRole,
+    BearerReport, Controller, Counters, Discard, EmbeddedKind, ForwardingReport, Messages,
+    PeerReport, PoolReport, Role, SessionReport, SessionState, Subscriber, TunnelOwner, TunnelRole,
     session::{Access, Bearer, Name, Pdn, PdnState, Ue},
 };
 
@@ -103,7 +103,20 @@ impl Controller {
         reports
     }
 
-    fn contexts_of(&self, subscriber: Subscriber) -> Vec<&Ue> {
+    /// The datagrams exchanged with the peer that has this address, on any of its addresses.
+    pub fn messages(&self, address: IpAddr) -> Messages {
+        self.peers
+            .get(address)
+            .map(|peer| peer.messages)
+            .unwrap_or_default()
+    }
+
+    /// The pools of the breakout APNs.
+    pub fn pools(&self) -> Vec<PoolReport> {
+        self.embedded.local.pool_reports()
+    }
+
+    pub(super) fn contexts_of(&self, subscriber: Subscriber) -> Vec<&Ue> {
         match subscriber {
             Subscriber::Imsi(imsi) => self
                 .sessions
@@ -177,7 +190,11 @@ impl Controller {
 }
 
 fn session_reports(ue: &Ue) -> impl Iterator<Item = SessionReport> {
-    ue.pdns.iter().map(|pdn| SessionReport {
+    ue.pdns.iter().map(|pdn| session_report(ue, pdn))
+}
+
+pub fn session_report(ue: &Ue, pdn: &Pdn) -> SessionReport {
+    SessionReport {
         imsi: ue.imsi.map(|imsi| imsi.to_string()),
         mei: ue.mei.map(|mei| mei.to_string()),
         apn: pdn
@@ -217,7 +234,7 @@ fn session_reports(ue: &Ue) -> impl Iterator<Item = SessionReport> {
                 to: t.to,
             })
             .collect(),
-    })
+    }
 }
 
 fn bearer_report(bearer: &Bearer) -> BearerReport {

@@ -1,15 +1,23 @@
 //! What the controller tells an operator: snapshots, counters and log lines.
 
+mod filter;
 pub(crate) mod inspect;
+mod log;
 pub(crate) mod subject;
 
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use sgw_tunnel::{Endpoint, Side};
 use sgw_wire::{
     Teid,
     gtpv2::{Ambr, Cause, Ebi, Imsi, MessageType},
+};
+
+pub use self::{
+    filter::SessionFilter,
+    log::{Handover, Refuser, Status},
 };
 
 /// Names a UE.
@@ -150,6 +158,24 @@ pub struct PeerReport {
     pub overload: u8,
 }
 
+/// The GTP-C datagrams that were exchanged with a peer since the start.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Messages {
+    pub received_messages: u64,
+    pub sent_messages: u64,
+}
+
+/// How full one address pool of a breakout APN is.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolReport {
+    pub apn: String,
+    pub pool: IpNet,
+    /// IPv4 addresses, or /64 prefixes.
+    pub used: u64,
+    pub size: u64,
+}
+
 /// Gauges, and counts since the start.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Counters {
@@ -233,4 +259,9 @@ pub struct LogLine {
     /// Our S11 TEID for the UE.
     pub teid: Option<Teid>,
     pub cause: Option<Cause>,
+    /// The node that a rejection comes from, or that did not answer.
+    pub refuser: Option<Refuser>,
+    /// What an LMA or a PCRF answered.
+    pub status: Option<Status>,
+    pub handover: Option<Handover>,
 }

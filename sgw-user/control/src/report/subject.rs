@@ -2,9 +2,16 @@
 
 use std::net::IpAddr;
 
-use sgw_wire::{Teid, gtpv2::Imsi};
+use sgw_wire::{
+    Teid,
+    gtpv2::{Cause, CauseIe, Imsi},
+};
+use smallvec::SmallVec;
 
-use crate::{Datagram, Effects, LogLine, Subscriber, TracedDatagram, session::Ue};
+use crate::{
+    Datagram, Effects, Handover, LogLine, Refuser, Subscriber, TracedDatagram, session::Ue,
+    transaction::Reply,
+};
 
 #[derive(Default)]
 pub struct Subject {
@@ -13,6 +20,10 @@ pub struct Subject {
     teid: Option<Teid>,
     /// Those of `traced` that the input has touched.
     touched: Vec<Subscriber>,
+    /// The responses from which the next answer is made.
+    replies: SmallVec<[(Cause, Refuser); 2]>,
+    /// The handover that the next answer concludes.
+    pub handover: Option<Handover>,
 }
 
 impl Subject {
@@ -26,6 +37,24 @@ impl Subject {
     pub fn note_imsi(&mut self, imsi: Option<Imsi>) {
         self.imsi = imsi;
         self.touch(|subscriber| Some(subscriber) == imsi.map(Subscriber::Imsi));
+    }
+
+    pub fn note_replies(&mut self, replies: &[Reply<'_>]) {
+        let sender = |reply: &Reply<'_>| Refuser::at(reply.from.role, reply.from.path);
+        let replies = replies.iter().map(|it| (it.cause.cause, sender(it)));
+        self.replies = replies.collect();
+    }
+
+    /// The node that a rejection of ours stems from.
+    pub fn refuser(&self, cause: CauseIe) -> Refuser {
+        let is_of_peer = cause.remote
+            || matches!(
+                cause.cause,
+                Cause::REMOTE_PEER_NOT_RESPONDING | Cause::INVALID_REPLY_FROM_REMOTE_PEER
+            );
+        // No reply has this cause if a peer has accepted the request and refused its bearer.
+        let reply = self.replies.iter().min_by_key(|it| it.0 != cause.cause);
+        (reply.filter(|_| is_of_peer)).map_or(Refuser::Gateway, |reply| reply.1)
     }
 
     fn touch(&mut self, is_it: impl Fn(Subscriber) -> bool) {
@@ -44,6 +73,9 @@ impl Subject {
             imsi: self.imsi,
             teid: self.teid,
             cause: None,
+            refuser: None,
+            status: None,
+            handover: None,
         }
     }
 
@@ -56,6 +88,7 @@ impl Subject {
         effects: &mut Effects,
     ) {
         (self.imsi, self.teid) = (None, None);
+        self.replies.clear();
         for subscriber in self.touched.drain(..) {
             let sent = effects
                 .datagrams

@@ -424,11 +424,12 @@ impl Ue {
 
     /// Every tunnel that the datapath must have for this UE.
     pub fn tunnels(&self) -> SmallVec<[(Teid, Tunnel); 8]> {
-        let mut tunnels = SmallVec::new();
+        let mut tunnels = SmallVec::<[_; 8]>::new();
         let mut add = |teid, from, action, qci, ends_old_path, limit| {
             let tunnel = Tunnel {
                 from,
                 action,
+                reverse: None,
                 qci,
                 ends_old_path,
                 limit,
@@ -461,6 +462,11 @@ impl Ue {
             let qci = self.bearer(tunnel.ebi).map_or(0, |bearer| bearer.qci);
             // Its packets are policed in the bearer's own tunnel.
             add(tunnel.teid, Side::Access, action, qci, false, None);
+        }
+        // The bearers' tunnels come first, in pairs.
+        let paired = tunnels.len() - self.forwarding_tunnels().len();
+        for [uplink, downlink] in tunnels[..paired].as_chunks_mut().0 {
+            (uplink.1.reverse, downlink.1.reverse) = (Some(downlink.0), Some(uplink.0));
         }
         tunnels
     }

@@ -30,6 +30,7 @@ impl StaticTunnel {
         };
         Tunnel {
             from: self.from,
+            reverse: None,
             action,
             qci: 0,
             ends_old_path: true,

@@ -128,6 +128,10 @@ impl ResponseCache {
         }
     }
 
+    pub fn set_limits(&mut self, limits: &Limits) {
+        (self.limit, self.lifetime) = (limits.cached_responses, limits.cached_response_time);
+    }
+
     pub fn len(&self) -> usize {
         self.index.len() + self.working.len()
     }

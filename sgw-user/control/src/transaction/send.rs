@@ -19,7 +19,7 @@ use super::{
     Incoming, Origin, Outgoing, OutgoingList, OutgoingState, Path, Pending, Request, Target,
 };
 use crate::{
-    Config, Controller, Datagram, LogLine, Role,
+    Config, Controller, Datagram, LogLine, Refuser, Role,
     ie::{fteid::pgw_user_fteid, tables::Table},
     peer::Peer,
     procedure::Continuation,
@@ -287,7 +287,8 @@ impl Controller {
                 answer.put_some(0, recovery);
             },
         );
-        self.log_procedure(header.kind, origin.path.address(), cause.cause);
+        let refuser = self.subject.refuser(cause);
+        self.log_procedure(header.kind, origin.path.address(), cause.cause, refuser);
         if !cause.cause.is_accepted() {
             self.statistics.rejected[usize::from(cause.cause.0)] += 1;
         }
@@ -299,7 +300,21 @@ impl Controller {
         }
     }
 
-    pub(crate) fn log_procedure(&mut self, kind: MessageType, peer: Option<IpAddr>, cause: Cause) {
+    /// Logs a procedure whose cause `peer` gave, or that it did not answer.
+    pub(crate) fn log_cause_of(&mut self, kind: MessageType, peer: (Role, Path), cause: Cause) {
+        let (role, path) = peer;
+        self.log_procedure(kind, path.address(), cause, Refuser::at(role, path));
+    }
+
+    /// `refuser` counts only if the cause is a rejection.
+    fn log_procedure(
+        &mut self,
+        kind: MessageType,
+        peer: Option<IpAddr>,
+        cause: Cause,
+        refuser: Refuser,
+    ) {
+        let handover = self.subject.handover.take();
         if self.config.log_procedures || !cause.is_accepted() {
             let name = kind.name().unwrap_or_default();
             let line = self
@@ -308,6 +323,8 @@ impl Controller {
             self.effects.log.push(LogLine {
                 warning: !cause.is_accepted(),
                 cause: Some(cause),
+                refuser: (!cause.is_accepted()).then_some(refuser),
+                handover,
                 ..line
             });
         }

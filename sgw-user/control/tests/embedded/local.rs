@@ -224,3 +224,26 @@ fn a_session_whose_pool_has_left_the_settings_is_asked_to_attach_again() {
     rig.expect_nothing_left();
     assert_eq!(attach_v4(&mut rig, 1).octets(), [10, 46, 0, 1]);
 }
+
+#[test]
+fn a_pool_can_grow_under_its_sessions_and_one_that_goes_takes_them_along() {
+    let mut rig = Fixture::new(small);
+    let set_pool = |rig: &mut Fixture, pool: &str| {
+        rig.config.anchor.local[0].ipv4_pool = pool.parse().ok();
+        let (now, config) = (rig.now, rig.config.clone());
+        rig.sgw.reconfigure(now, config);
+        let pool = rig.sgw.pools().remove(0);
+        (pool.used, pool.size)
+    };
+    attach_v4(&mut rig, 1);
+    rig.activate();
+    assert_eq!(set_pool(&mut rig, "10.45.0.0/24"), (1, 254));
+    rig.wait(std::time::Duration::from_secs(1));
+    rig.expect_silence();
+    assert_eq!(set_pool(&mut rig, "10.46.0.0/24"), (0, 254));
+    rig.expect_eviction(Some(Cause::REACTIVATION_REQUESTED));
+    rig.expect_nothing_left();
+    assert_eq!(attach_v4(&mut rig, 1).octets(), [10, 46, 0, 1]);
+    assert_eq!(set_pool(&mut rig, "10.46.0.0/16"), (1, 65_534));
+    assert_eq!(attach_v4(&mut rig, 2).octets(), [10, 46, 0, 2]);
+}

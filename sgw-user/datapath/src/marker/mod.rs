@@ -114,7 +114,7 @@ impl Markers {
 
     /// Notes that `route` is to be ended. `None` if markers are turned off, or no entry is free.
     pub fn add_pending(&mut self, teid: Teid, route: Route) -> Option<Marker> {
-        let copies = self.cpus.shared.settings.end_markers;
+        let copies = self.cpus.shared.current.load().end_markers;
         if copies == 0 {
             return None;
         }

@@ -178,6 +178,7 @@ mod tests {
                 Tunnel {
                     from,
                     action,
+                    reverse: None,
                     qci,
                     ends_old_path,
                     limit: None,

@@ -30,7 +30,7 @@ impl SlowPath {
             }
             return Ok(false);
         };
-        let limits = &shared.settings.buffers;
+        let limits = &shared.current.load().buffers;
         let (is_new, kept) =
             lock(&shared.slow.buffers).push(teid, cause, limits, message, context.tos);
         if is_new {
@@ -51,7 +51,7 @@ impl SlowPath {
             .map_or(Route(0), |(_, route)| route);
         match (self.cause(route), route.action()) {
             (Some(cause), _) => {
-                let limits = &self.shared.settings.buffers;
+                let limits = &self.shared.current.load().buffers;
                 let exists = lock(&self.shared.slow.buffers).set_cause(teid, cause, limits);
                 if exists && cause != Cause::Neighbour {
                     let dscp = lock(&self.shared.slow.buffers).first_dscp(teid);

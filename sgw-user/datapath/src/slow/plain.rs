@@ -93,7 +93,8 @@ impl SlowPath {
         }
         if !self
             .shared
-            .settings
+            .current
+            .load()
             .admits(Side::Core, datagram.from.ip(), own)
         {
             return Err(DropReason::NotAllowed);

@@ -41,7 +41,7 @@ impl SlowPath {
         }
         if ![Side::Access, Side::Core]
             .iter()
-            .any(|side| shared.settings.admits(*side, from.ip(), own))
+            .any(|side| shared.current.load().admits(*side, from.ip(), own))
         {
             return Err(DropReason::NotAllowed);
         }
@@ -108,7 +108,7 @@ impl SlowPath {
         } else {
             Side::Access
         };
-        if !self.shared.settings.admits(side, from.ip(), own) {
+        if !self.shared.current.load().admits(side, from.ip(), own) {
             return Err(DropReason::NotAllowed);
         }
         if side == Side::Access {
@@ -150,7 +150,7 @@ impl SlowPath {
 
     /// The address by which `peer` knows our local address `own`.
     fn known_as(&self, own: IpAddr, peer: IpAddr) -> IpAddr {
-        let settings = &self.shared.settings;
+        let settings = self.shared.current.load();
         let [access, core] = [Side::Access, Side::Core].map(|side| settings.advertised(side, own));
         // One local address may serve both sides, and be translated differently on each.
         let is_of_core = || {
@@ -172,7 +172,7 @@ impl SlowPath {
         message: impl FnOnce() -> Vec<u8>,
     ) -> bool {
         let (now, second) = (Instant::now(), Duration::from_secs(1));
-        let cost = second.checked_div(self.shared.settings.error_indication_rate);
+        let cost = second.checked_div(self.shared.current.load().error_indication_rate);
         let full_at = cost.map(|cost| self.bucket_full_at.max(now) + cost);
         let Some(full_at) = full_at.filter(|full_at| *full_at <= now + second) else {
             return false;

@@ -78,6 +78,7 @@ impl Rig {
             .unwrap();
         let maps = object.maps().unwrap();
         maps.set_guarded(false);
+        crate::admission::Admission::new(&mut object, &maps, &settings).unwrap();
         maps.meta()
             .alive_until
             .store(monotonic_now() + 600_000_000_000, SeqCst);

@@ -2,12 +2,16 @@
 //!
 //! Listings are taken a page at a time, and signalling goes on between the pages.
 
-use std::net::IpAddr;
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    sync::{Mutex, PoisonError},
+};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use sgw_control::{SessionReport, Subscriber, TunnelOwner, TunnelRole};
-use sgw_datapath::TunnelReport;
+use sgw_control::{Messages, SessionFilter, SessionReport, Subscriber, TunnelOwner, TunnelRole};
+use sgw_datapath::{Traffic, TunnelReport};
 use sgw_tunnel::Side;
 use sgw_wire::{Teid, gtpv2::Ebi};
 
@@ -46,8 +50,16 @@ pub(crate) enum Path {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Peers {
-    pub control_plane: Vec<sgw_control::PeerReport>,
+    pub control_plane: Vec<ControlPlanePeer>,
     pub user_plane: Vec<UserPlanePeer>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ControlPlanePeer {
+    #[serde(flatten)]
+    pub report: sgw_control::PeerReport,
+    #[serde(flatten)]
+    pub messages: Messages,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -55,6 +67,8 @@ pub(crate) struct UserPlanePeer {
     #[serde(flatten)]
     pub report: sgw_datapath::PeerReport,
     pub path: Path,
+    #[serde(flatten)]
+    pub traffic: Traffic,
 }
 
 impl Path {
@@ -114,13 +128,13 @@ impl Session {
     }
 }
 
-pub(super) fn sessions(handle: &Handle, of: Option<Subscriber>, to: &mut Reply<'_>) -> Result<()> {
+pub(super) fn sessions(handle: &Handle, filter: &SessionFilter, to: &mut Reply<'_>) -> Result<()> {
     let mut next = Some(0);
     while let Some(cursor) = next {
+        let filter = filter.clone();
         let page;
-        (page, next) = handle.call(move |gateway| match of {
-            Some(subscriber) => (gateway.controller.sessions_of(subscriber), None),
-            None => gateway.controller.sessions(cursor, SESSION_PAGE),
+        (page, next) = handle.call(move |gateway| {
+            (gateway.controller).find_sessions(&filter, cursor, SESSION_PAGE)
         })?;
         for report in page {
             to.item(&Session::new(handle, report))?;
@@ -148,16 +162,36 @@ pub(super) fn tunnels(handle: &Handle, of: Option<Subscriber>, to: &mut Reply<'_
 }
 
 pub(super) fn peers(handle: &Handle) -> Result<Peers> {
-    let mut control_plane = handle.call(|gateway| gateway.controller.peers())?;
-    control_plane.sort_by_key(|peer| peer.address);
+    let control_plane = handle.call(|gateway| {
+        let with_messages = |report: sgw_control::PeerReport| ControlPlanePeer {
+            messages: gateway.controller.messages(report.address),
+            report,
+        };
+        (gateway.controller.peers().into_iter().map(with_messages)).collect()
+    })?;
+    let traffic = traffic(handle)?;
     let mut user_plane = handle.inspector.peers();
     user_plane.sort_by_key(|peer| (peer.side, peer.address));
-    let with_path = |report| UserPlanePeer {
+    let with_path = |report: sgw_datapath::PeerReport| UserPlanePeer {
         path: Path::to(&report),
+        traffic: (traffic.get(&(report.address, report.side)).copied()).unwrap_or_default(),
         report,
     };
     Ok(Peers {
         control_plane,
         user_plane: user_plane.into_iter().map(with_path).collect(),
     })
+}
+
+fn traffic(handle: &Handle) -> Result<HashMap<(IpAddr, Side), Traffic>> {
+    /// The datapath has room for one sum at a time.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut is_first = true;
+    loop {
+        match handle.call(move |gateway| gateway.datapath.sum_traffic(is_first))? {
+            Some(totals) => return Ok(totals.into_iter().collect()),
+            None => is_first = false,
+        }
+    }
 }

@@ -13,14 +13,14 @@ mod streams;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
-use sgw_control::{StaticTunnel, Subscriber};
+use sgw_control::{SessionFilter, StaticTunnel, Subscriber};
 use sgw_tunnel::Endpoint;
-use sgw_wire::Teid;
+use sgw_wire::{Teid, gtpv2::Imsi};
 
 pub(super) use self::server::{Server, answer_detach};
 pub(crate) use self::{
     client::{Answer, NotRunning, request},
-    listing::{Path, Peers, Session, Tunnel, UserPlanePeer},
+    listing::{ControlPlanePeer, Path, Peers, Session, Tunnel, UserPlanePeer},
     snapshot::{ControlStats, Stats, Status},
     streams::Activity,
 };
@@ -39,6 +39,12 @@ pub(crate) enum Request {
     Stats,
     /// [`Session`]s, of one subscriber or of all.
     Sessions(Option<Subscriber>),
+    /// The [`Session`]s that match.
+    FindSessions(SessionFilter),
+    /// The report of each session that is ended: the subscriber's to this APN, or all.
+    Disconnect(Imsi, Option<String>),
+    /// The [`super::config::Changes`].
+    Reload,
     /// [`Tunnel`]s, of one subscriber or of all.
     Tunnels(Option<Subscriber>),
     /// A [`Peers`].

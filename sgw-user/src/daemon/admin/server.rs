@@ -10,11 +10,12 @@ use std::{
     path::PathBuf,
     sync::Arc,
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow};
 use serde::Serialize;
+use sgw_control::SessionFilter;
 use sgw_datapath::{Attachment, watchdog};
 use socket2::{Domain, SockAddr, Socket, Type};
 
@@ -113,7 +114,21 @@ fn answer(request: Request, handle: &Handle, reply: &mut Reply<'_>) -> Result<()
     match request {
         Request::Status => reply.item(&Status::of(handle)?),
         Request::Stats => reply.item(&Stats::of(handle)?),
-        Request::Sessions(subscriber) => listing::sessions(handle, subscriber, reply),
+        Request::Sessions(subscriber) => {
+            let filter = SessionFilter {
+                subscriber,
+                ..SessionFilter::default()
+            };
+            listing::sessions(handle, &filter, reply)
+        }
+        Request::FindSessions(filter) => listing::sessions(handle, &filter, reply),
+        Request::Disconnect(imsi, apn) => {
+            let ended = handle.change(move |controller| {
+                controller.disconnect(Instant::now(), imsi, apn.as_deref())
+            })?;
+            ended.iter().try_for_each(|session| reply.item(session))
+        }
+        Request::Reload => reply.item(&handle.reloader.reload(handle, "sgw reload")?),
         Request::Tunnels(subscriber) => listing::tunnels(handle, subscriber, reply),
         Request::Peers => reply.item(&listing::peers(handle)?),
         Request::Top { interval, tunnels } => streams::top(handle, interval, tunnels, reply),

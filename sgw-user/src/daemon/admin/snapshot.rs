@@ -4,11 +4,11 @@ use std::{collections::BTreeMap, net::IpAddr, process};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use sgw_control::Counters;
+use sgw_control::{Counters, PoolReport};
 use sgw_datapath::Attachment;
 
 use crate::daemon::{
-    logging,
+    logging, reload,
     replication::{self, Role},
     signalling::Handle,
     store::StoreReport,
@@ -40,6 +40,11 @@ pub(crate) struct Status {
     pub bearers: u64,
     pub max_bearers: u32,
     pub tunnels: u64,
+    /// The address pools of local breakout.
+    #[serde(default)]
+    pub pools: Vec<PoolReport>,
+    #[serde(default)]
+    pub reloads: reload::Report,
     pub datapath: Attachment,
     pub store: StoreReport,
     /// The threads that make no progress. `/health` fails while there are any.
@@ -52,9 +57,14 @@ pub(crate) struct Status {
 
 impl Status {
     pub(in crate::daemon) fn of(handle: &Handle) -> Result<Self> {
-        let (counters, restart_counter, store) = handle.call(|gateway| {
+        let (counters, restart_counter, store, pools) = handle.call(|gateway| {
             let (counters, store) = (gateway.controller.counters(), &gateway.store);
-            (counters, gateway.restart_counter(), store.report())
+            (
+                counters,
+                gateway.restart_counter(),
+                store.report(),
+                gateway.controller.pools(),
+            )
         })?;
         let config = &handle.config.control;
         let state = match counters {
@@ -89,6 +99,8 @@ impl Status {
             bearers: counters.bearers,
             max_bearers: config.limits.bearers,
             tunnels: handle.inspector.tunnel_count(),
+            pools,
+            reloads: handle.reloader.report(),
             datapath: handle.inspector.attachment(),
             store,
             stalled_threads: sgw_datapath::watchdog::stalled(),

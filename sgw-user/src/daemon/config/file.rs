@@ -2,13 +2,15 @@
 
 use std::{fs::File, io::Read, mem, ops::Range, path::Path};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, de::IntoDeserializer};
 use toml::de::{DeTable, DeValue};
 
-use super::{Options, decode::decode};
+use super::{Options, decode::decode, lenient::mend};
 
 const LARGEST: u64 = 16 << 20;
+/// Each value that is mended has the file parsed again.
+const MOST_MENDED: usize = 1000;
 const NOT_UTF8: &str = "this is not UTF-8, but perhaps a legacy code page such as Windows-1252; \
                         save the file as UTF-8";
 
@@ -18,6 +20,9 @@ pub(crate) struct ConfigFile {
     /// The same settings, as plain TOML.
     pub table: toml::Table,
 }
+
+/// Says what to write instead, given a fault's message and its line.
+type Advice = fn(&str, &str) -> String;
 
 struct Fault {
     span: Option<Range<usize>>,
@@ -48,26 +53,39 @@ impl ConfigFile {
     }
 
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self> {
-        let text = decode(bytes);
-        let located = |fault: Fault, advise: fn(&str, &str) -> String| {
-            let Some(span) = fault.span else {
-                return anyhow!("{name}: {}", fault.message);
+        let written = decode(bytes);
+        let (mut text, mut mended) = (written.clone(), 0);
+        loop {
+            let (fault, advise) = match Self::parse_strictly(&text) {
+                Ok(file) => return Ok(file),
+                Err(failure) => failure,
             };
-            let before = &text[..text.floor_char_boundary(span.start)];
-            let number = before.matches('\n').count() + 1;
-            let line = text.split('\n').nth(number - 1).unwrap_or_default();
-            let message = printable(&advise(&fault.message, line));
-            let line: String = printable(line).chars().take(120).collect();
-            anyhow!("{name}, line {number}: {message}\n  {number} | {line}")
-        };
-        let mut table = DeTable::parse(&text).map_err(|e| located(e.into(), advise_on_syntax))?;
+            let Some(span) = fault.span else {
+                bail!("{name}: {}", fault.message);
+            };
+            match mend(&text, span.clone(), &fault.message) {
+                Some(better) if mended < MOST_MENDED => (text, mended) = (better, mended + 1),
+                _ => {
+                    let before = &text[..text.floor_char_boundary(span.start)];
+                    let number = before.matches('\n').count() + 1;
+                    let line = written.split('\n').nth(number - 1).unwrap_or_default();
+                    let message = printable(&advise(&fault.message, line));
+                    let line: String = printable(line).chars().take(120).collect();
+                    bail!("{name}, line {number}: {message}\n  {number} | {line}");
+                }
+            }
+        }
+    }
+
+    fn parse_strictly(text: &str) -> Result<Self, (Fault, Advice)> {
+        let mut table = DeTable::parse(text).map_err(|e| (e.into(), advise_on_syntax as Advice))?;
         let file = normalize(table.get_mut()).and_then(|()| {
             Ok(Self {
                 options: Options::deserialize(table.clone().into_deserializer())?,
                 table: toml::Table::deserialize(table.into_deserializer())?,
             })
         });
-        file.map_err(|fault| located(fault, advise_on_setting))
+        file.map_err(|fault| (fault, advise_on_setting as Advice))
     }
 }
 
@@ -130,7 +148,7 @@ fn advise_on_syntax(message: &str, line: &str) -> String {
             "{value} is not a plain number; leave out separators, or put text in quotes: \"{value}\""
         ),
         (None, Some(value)) => match &*value.to_lowercase() {
-            "true" | "yes" | "on" | "false" | "no" => "write true or false, in lower case".into(),
+            "true" | "yes" | "on" | "false" | "no" => "write true or false".into(),
             _ => format!("text needs quotes; write \"{value}\""),
         },
         (None, None) => format!("{message}; a setting reads `key = \"value\"`"),

@@ -1,9 +1,13 @@
 //! Settings: from flags and the config file to what the controller and the datapath are told.
 
 mod addressing;
+mod changes;
 mod decode;
 mod file;
+mod lenient;
+mod local_address;
 mod options;
+mod source;
 #[cfg(test)]
 mod tests;
 pub(crate) mod values;
@@ -14,8 +18,16 @@ use anyhow::{Result, anyhow, ensure};
 use ipnet::IpNet;
 use sgw_tunnel::Addresses;
 
-use self::values::{Network, OwnAddress, Span};
-pub(crate) use self::{file::ConfigFile, options::Options};
+pub(crate) use self::{
+    changes::{Changes, InForce},
+    file::ConfigFile,
+    options::Options,
+    source::Source,
+};
+use self::{
+    local_address::LocalAddress,
+    values::{Network, OwnAddress, Span},
+};
 use super::{DEFAULT_STATE_DIR, logging::LogSettings, replication};
 
 /// The settings of one run, with the defaults filled in.
@@ -30,7 +42,7 @@ pub(crate) struct Config {
 }
 
 impl Options {
-    fn addresses(&self) -> [(&'static str, &[OwnAddress]); 4] {
+    fn addresses(&self) -> [(&'static str, &[LocalAddress]); 4] {
         [
             ("s11", &self.s11),
             ("s5c", &self.s5c),
@@ -46,10 +58,27 @@ impl Options {
         missing.map(|(name, _)| name).collect()
     }
 
+    /// For each address that is given as an interface, a line that says what that stands for.
+    pub fn named_interfaces(&self) -> Vec<String> {
+        let describe = |(setting, given): (_, &[LocalAddress])| {
+            let name = given.iter().find_map(LocalAddress::interface)?;
+            let addresses: Vec<_> = local(given).iter().map(|it| it.to_string()).collect();
+            Some(format!(
+                "{setting} is {}, from the interface {name}",
+                addresses.join(" and ")
+            ))
+        };
+        self.addresses().into_iter().filter_map(describe).collect()
+    }
+
     /// Checks the settings against each other. Addresses may still be [`Self::missing`].
     pub fn resolve(&self) -> Result<Config> {
         for (name, given) in self.addresses() {
-            values::check_families(given).map_err(|why| anyhow!("--{name}: {why}"))?;
+            LocalAddress::resolve(given).map_err(|why| anyhow!("--{name}: {why}"))?;
+            ensure!(
+                self.replicate.is_empty() || given.iter().all(|it| it.interface().is_none()),
+                "--{name}: with --replicate the address moves between two hosts, so write it out"
+            );
         }
         let state_dir = self.state_dir.clone();
         let state_dir = state_dir.unwrap_or_else(|| PathBuf::from(DEFAULT_STATE_DIR));
@@ -87,7 +116,7 @@ impl Options {
     }
 
     fn control(&self) -> sgw_control::Config {
-        let [s11, s5c, s1u, s5u] = self.addresses().map(|(_, given)| own(given));
+        let [s11, s5c, s1u, s5u] = self.addresses().map(|(_, given)| local(given));
         let mut to = sgw_control::Config::new(s11, s5c, s1u, s5u);
         set(&mut to.prefer_ipv6, self.prefer_ipv6);
         set(&mut to.t3, self.t3.map(|time| time.0));
@@ -124,7 +153,7 @@ impl Options {
     }
 
     fn datapath(&self, state_dir: PathBuf) -> sgw_datapath::Settings {
-        let mut to = sgw_datapath::Settings::new(state_dir, own(&self.s1u), own(&self.s5u));
+        let mut to = sgw_datapath::Settings::new(state_dir, local(&self.s1u), local(&self.s5u));
         to.interfaces.clone_from(&self.interface);
         set(&mut to.xdp_mode, self.xdp_mode);
         set(&mut to.max_bearers, self.max_bearers.map(|n| n.0));
@@ -158,6 +187,11 @@ fn set<T>(setting: &mut T, given: Option<T>) {
     if let Some(value) = given {
         *setting = value;
     }
+}
+
+/// [`Options::resolve`] reports a list that is faulty.
+fn local(given: &[LocalAddress]) -> Addresses {
+    LocalAddress::resolve(given).unwrap_or_default()
 }
 
 fn own(given: &[OwnAddress]) -> Addresses {

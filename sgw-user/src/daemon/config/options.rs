@@ -2,10 +2,14 @@
 
 use std::path::PathBuf;
 
-use clap::{Arg, ArgAction};
+use clap::{
+    Arg, ArgAction,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
 use serde::Deserialize;
 use sgw_datapath::{Enforcement, XdpMode};
 
+use super::local_address::{LocalAddress, local_addresses};
 use super::values::{
     Listen, Marking, Network, OwnAddress, Pgw, Ranged, Size, Span, Timeout, one_of_each_family,
     one_or_many,
@@ -27,21 +31,21 @@ const WATCHING: &str = "Logs and metrics";
 #[command(about = None, long_about = None)]
 pub(crate) struct Options {
     /// GTP-C address towards MMEs and SGSNs (S11, S4); once for each family
-    #[arg(long, value_name = "IP")]
-    #[serde(deserialize_with = "one_of_each_family")]
-    pub s11: Vec<OwnAddress>,
+    #[arg(long, value_name = "IP|INTERFACE")]
+    #[serde(deserialize_with = "local_addresses")]
+    pub s11: Vec<LocalAddress>,
     /// GTP-C address towards PGWs (S5/S8); once for each family
-    #[arg(long, value_name = "IP")]
-    #[serde(deserialize_with = "one_of_each_family")]
-    pub s5c: Vec<OwnAddress>,
+    #[arg(long, value_name = "IP|INTERFACE")]
+    #[serde(deserialize_with = "local_addresses")]
+    pub s5c: Vec<LocalAddress>,
     /// GTP-U address towards eNodeBs (S1-U, S4-U, S12); once for each family
-    #[arg(long, value_name = "IP")]
-    #[serde(deserialize_with = "one_of_each_family")]
-    pub s1u: Vec<OwnAddress>,
+    #[arg(long, value_name = "IP|INTERFACE")]
+    #[serde(deserialize_with = "local_addresses")]
+    pub s1u: Vec<LocalAddress>,
     /// GTP-U address towards PGWs (S5/S8); once for each family
-    #[arg(long, value_name = "IP")]
-    #[serde(deserialize_with = "one_of_each_family")]
-    pub s5u: Vec<OwnAddress>,
+    #[arg(long, value_name = "IP|INTERFACE")]
+    #[serde(deserialize_with = "local_addresses")]
+    pub s5u: Vec<LocalAddress>,
     /// Give peers this address in place of --s11, behind one-to-one NAT; once for each family
     #[arg(long, value_name = "IP")]
     #[serde(deserialize_with = "one_of_each_family")]
@@ -246,7 +250,10 @@ trait Switch {
 
 impl Switch for Arg {
     fn switch(self, _: ()) -> Self {
+        let words = PossibleValuesParser::new(["true", "false"]);
         self.value_name("BOOL")
+            .value_parser(words.map(|word| word.eq_ignore_ascii_case("true")))
+            .ignore_case(true)
             .num_args(0..=1)
             .require_equals(true)
             .default_missing_value("true")

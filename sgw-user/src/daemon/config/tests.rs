@@ -193,3 +193,129 @@ fn a_pgw_is_for_one_apn_or_for_all_others() {
         assert!(error.contains(advice), "{error}");
     }
 }
+
+#[test]
+fn a_value_may_have_any_letter_case_and_a_number_may_have_quotes() {
+    let strict = "xdp-mode = 'native'\nlog-format = 'json'\necho-interval = 'off'\nt3 = '500ms'
+        verbose = 2\nmax-bearers = 9\nudp-checksums = true\nload-control = true
+        log-procedures = false\nbuffer-memory = '1MiB'\nreplicate = 'redis://10.0.0.9'
+        breakout = { uplink = 'kernel', apn = [{ name = 'a', ipv4-pool = '10.45.0.0/16' }] }
+        [[pmip.rule]]\nname = 'r'\nflows = 'permit out udp from any to any'
+        direction = 'uplink'\nqci = 1\npriority = 2\nmay-preempt = true";
+    let loose = r#"xdp-mode = "Native"
+        log-format = 'JSON'
+        echo-interval = "OFF"
+        t3 = "500MS"
+        verbose = "2"
+        max-bearers = "9"
+        udp-checksums = True # a comment
+        load-control = "TRUE"
+        log-procedures = FALSE
+        buffer-memory = "1mib"
+        replicate = "Redis://10.0.0.9"
+        breakout = { uplink = "Kernel", apn = [{ name = "A", ipv4-pool = "10.45.0.0/16" }] }
+        [[pmip.rule]]
+        name = "r"
+        flows = "PERMIT OUT UDP FROM ANY TO ANY"
+        direction = "Uplink"
+        qci = "1"
+        priority = "2"
+        may-preempt = "true""#;
+    assert_eq!(settings(loose.as_bytes()), settings(strict.as_bytes()));
+    let kept = ConfigFile::parse(
+        "f",
+        b"xdp-mode = 'AUTO'\ninterface = 'Eth0'\nstate-dir = '12'",
+    );
+    assert_eq!(kept.unwrap().options.interface, ["Eth0"]);
+    let quoted = ConfigFile::parse("f", b"n3 = '2'\nstate-dir = '12'\npmip.retries = '1'");
+    let plain = "n3 = 2\nstate-dir = '12'\npmip.retries = 1".parse().ok();
+    assert_eq!(Some(quoted.unwrap().as_read()), plain);
+    let error = error_of(b"xdp-mode = 'Auto'\nverbose = '300'");
+    assert!(
+        error.contains("line 2") && error.ends_with("verbose = '300'"),
+        "{error}"
+    );
+}
+
+#[test]
+fn an_interface_stands_for_its_addresses() {
+    let config = resolved("s11 = 'lo'\ns1u = ['lo', '10.0.0.1']").unwrap();
+    assert_eq!(config.control.s11.v4, Some([127, 0, 0, 1].into()));
+    assert_eq!(config.datapath.s1u.v4, Some([10, 0, 0, 1].into()));
+    for (toml, advice) in [
+        ("s11 = 'no-such-link'", "nor an interface of this host"),
+        ("s11 = ['lo', 'lo']", "two interfaces"),
+        ("s11 = 'lo'\nreplicate = 'redis://10.0.0.9'", "write it out"),
+    ] {
+        let error = resolved(toml).unwrap_err().to_string();
+        assert!(error.contains(advice), "{error}");
+    }
+}
+
+/// Starts with the first file and these flags, and reloads each of the others.
+fn reloads(words: &str, files: &[&str]) -> Result<(Config, Changes)> {
+    let words = format!("run --s1u 10.0.0.1 --s5u 10.0.0.1 --s11 10.0.0.1 {words}");
+    let source = Source {
+        path: None,
+        flags: flags().get_matches_from(words.split_whitespace()),
+    };
+    let file = |text: &str| ConfigFile::parse("f", text.as_bytes());
+    let first = file(files[0])?;
+    let mut config = source.with_flags(first.options.clone())?.resolve()?;
+    let (mut in_force, mut changes) = (InForce::at_start(&first, &config), Changes::default());
+    for text in &files[1..] {
+        (in_force, config, changes) = in_force.after(&source, &file(text)?)?;
+    }
+    Ok((config, changes))
+}
+
+#[test]
+fn a_reload_applies_what_it_can_and_names_the_rest_each_time() {
+    let old = "t3 = '2s'\nn3 = 1\nmax-bearers = 5\nmax-peers = 9\ninterfaces = 'a'";
+    let new = "t3 = '2000ms'\nmax-bearers = 6\nmax-peers = 8\nverbose = 1\nxdp-mode = 'auto'
+               interface = 'a'\npmip.lifetime = '1min'
+               breakout.apn = [{ name = 'a', ipv4-pool = '10.45.0.0/16' }]";
+    let flags = "--s5c 10.0.0.1 --max-peers 7";
+    let (config, changes) = reloads(flags, &[old, new]).unwrap();
+    assert_eq!(changes.applied, ["n3", "verbose"]);
+    assert_eq!(
+        changes.needs_restart,
+        ["breakout.apn", "max-bearers", "pmip.lifetime"]
+    );
+    assert_eq!(changes.overridden_by_flags, ["max-peers"]);
+    let control = config.control;
+    assert_eq!(
+        (control.n3, control.limits.bearers, control.limits.peers),
+        (3, 5, 7)
+    );
+    assert!(control.anchor.local.is_empty() && config.log.verbosity == 1);
+
+    let (_, again) = reloads(flags, &[old, new, new]).unwrap();
+    assert!(again.applied.is_empty() && again.needs_restart == changes.needs_restart);
+    let (_, back) = reloads(flags, &[old, new, old]).unwrap();
+    assert!(back.needs_restart.is_empty() && back.applied == changes.applied);
+}
+
+#[test]
+fn a_reload_refuses_what_a_start_would_and_what_only_a_restart_makes_sound() {
+    for (new, advice) in [
+        ("", "give --s5c"),
+        (
+            "s5c = '10.0.0.1'\npgw = '10.0.0.1'",
+            "the gateway's own address",
+        ),
+        ("s5c = 'fd00::1'\npgw = 'fd00::2'", "only with the new s5c"),
+    ] {
+        let error = reloads("", &["s5c = '10.0.0.1'", new]).unwrap_err();
+        assert!(format!("{error:#}").contains(advice), "{error:#}");
+    }
+}
+
+#[test]
+fn the_manual_lists_what_a_reload_applies() {
+    let section = MANUAL.split("\n## ").find(|it| it.starts_with("Reloading"));
+    let section = section.expect("a section on reloading");
+    for key in changes::RELOADABLE {
+        assert!(section.contains(&format!("`{key}`")), "{key}");
+    }
+}

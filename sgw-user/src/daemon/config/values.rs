@@ -15,7 +15,7 @@ macro_rules! deserialize_from_text {
     ($($type:ty: $expected:literal),*) => {$(
         impl<'de> Deserialize<'de> for $type {
             fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                input.deserialize_any(Text($expected, PhantomData))
+                from_text(input, $expected)
             }
         }
     )*};
@@ -29,6 +29,13 @@ deserialize_from_text! {
     Span: "a time in quotes, such as \"2s\"",
     Size: "a size in quotes, such as \"64MiB\"",
     Marking: "\"QCI=DSCP\""
+}
+
+pub(super) fn from_text<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
+    input: D,
+    expected: &'static str,
+) -> Result<T, D::Error> {
+    input.deserialize_any(Text(expected, PhantomData))
 }
 
 /// Reads a string or a whole number with `FromStr`.
@@ -127,7 +134,8 @@ impl FromStr for Span {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match humantime::parse_duration(if text == "off" { "0s" } else { text }) {
+        let lower = text.to_ascii_lowercase();
+        match humantime::parse_duration(if lower == "off" { "0s" } else { &lower }) {
             Ok(time) if time <= Self::LONGEST => Ok(Self(time)),
             Ok(_) => Err(format!("{text} is too long; the most is 30days")),
             Err(_) if text.parse::<u64>().is_ok() => Err(format!(

@@ -40,11 +40,13 @@ impl TryFrom<String> for Flow {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        PacketFilter::parse_rule(&text).map(Self).map_err(|error| {
-            format!(
-                "{error}; write a flow such as \"permit out udp from 192.0.2.0/24 5060 to any\""
-            )
-        })
+        PacketFilter::parse_rule(&text.to_ascii_lowercase())
+            .map(Self)
+            .map_err(|error| {
+                format!(
+                    "{error}; write a flow such as \"permit out udp from 192.0.2.0/24 5060 to any\""
+                )
+            })
     }
 }
 

@@ -1,4 +1,5 @@
-//! The metrics, in Prometheus's text format. Every label value comes from a list of our own.
+//! The metrics, in Prometheus's text format. Every label value comes from a list of our own,
+//! or from the settings.
 
 use std::{collections::BTreeMap, fmt};
 
@@ -8,6 +9,7 @@ use prometheus_client::{
     metrics::MetricType,
     registry::Registry,
 };
+use sgw_control::PoolReport;
 use sgw_datapath::XdpMode;
 
 use crate::daemon::{
@@ -19,6 +21,7 @@ pub(super) fn render(status: &Status, stats: &Stats) -> String {
     let mut page = Page::default();
     gateway(&mut page, status, stats);
     status.pair.iter().for_each(|it| pair(&mut page, it));
+    settings(&mut page, status);
     user_plane(&mut page, &stats.datapath);
     sessions(&mut page, &stats.control);
     signalling(&mut page, &stats.control);
@@ -59,6 +62,37 @@ fn gateway(page: &mut Page, status: &Status, stats: &Stats) {
         .is(status.stalled_threads.len() as u64);
     page.metric("suppressed_log_lines_total", "Log lines left out.")
         .is(stats.suppressed_log_lines);
+}
+
+fn settings(page: &mut Page, Status { reloads, pools, .. }: &Status) {
+    page.metric("config_reloads_total", "Reloads of the config file.")
+        .with("result", "succeeded", reloads.succeeded)
+        .with("result", "failed", reloads.failed);
+    page.metric(
+        "config_last_reload_successful",
+        "0 if the last reload failed.",
+    )
+    .is(reloads.error.is_none());
+    page.metric(
+        "config_restart_needed",
+        "Changed settings that wait for a restart.",
+    )
+    .is(reloads.needs_restart.len() as u64);
+    if !pools.is_empty() {
+        let by_pool = |value: fn(&PoolReport) -> u64| {
+            pools
+                .iter()
+                .map(|it| (it.pool.to_string(), value(it)))
+                .collect()
+        };
+        page.metric(
+            "pool_used",
+            "Addresses or /64s of a breakout pool that UEs have.",
+        )
+        .by("pool", &by_pool(|it| it.used));
+        page.metric("pool_size", "Addresses or /64s that a breakout pool holds.")
+            .by("pool", &by_pool(|it| it.size));
+    }
 }
 
 fn pair(page: &mut Page, now: &Report) {

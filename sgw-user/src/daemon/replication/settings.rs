@@ -164,9 +164,10 @@ impl Settings {
 /// The error does not repeat the URL, which may hold a password.
 fn server(url: &str) -> Result<ConnectionInfo> {
     const FORM: &str = "--replicate takes redis://HOST:PORT, or rediss://HOST:PORT for TLS";
-    let url = match url.split_once("://") {
-        Some(("redis" | "valkey", rest)) => format!("redis://{rest}"),
-        Some(("rediss" | "valkeys", rest)) => format!("rediss://{rest}"),
+    let (scheme, rest) = url.split_once("://").context(FORM)?;
+    let url = match &*scheme.to_ascii_lowercase() {
+        "redis" | "valkey" => format!("redis://{rest}"),
+        "rediss" | "valkeys" => format!("rediss://{rest}"),
         _ => bail!(FORM),
     };
     ensure!(!url.contains('#'), FORM);

@@ -43,6 +43,30 @@ impl ResultCode {
     /// DIAMETER_USER_UNKNOWN.
     pub const USER_UNKNOWN: Self = Self(5030);
 
+    /// The name of a code that we know.
+    pub fn name(self) -> Option<&'static str> {
+        Some(match self.0 {
+            2001 => "DIAMETER_SUCCESS",
+            3001 => "DIAMETER_COMMAND_UNSUPPORTED",
+            3002 => "DIAMETER_UNABLE_TO_DELIVER",
+            3003 => "DIAMETER_REALM_NOT_SERVED",
+            3004 => "DIAMETER_TOO_BUSY",
+            3007 => "DIAMETER_APPLICATION_UNSUPPORTED",
+            3010 => "DIAMETER_UNKNOWN_PEER",
+            5001 => "DIAMETER_AVP_UNSUPPORTED",
+            5002 => "DIAMETER_UNKNOWN_SESSION_ID",
+            5003 => "DIAMETER_AUTHORIZATION_REJECTED",
+            5004 => "DIAMETER_INVALID_AVP_VALUE",
+            5005 => "DIAMETER_MISSING_AVP",
+            5006 => "DIAMETER_RESOURCES_EXCEEDED",
+            5012 => "DIAMETER_UNABLE_TO_COMPLY",
+            5014 => "DIAMETER_INVALID_AVP_LENGTH",
+            5030 => "DIAMETER_USER_UNKNOWN",
+            5140 => "DIAMETER_ERROR_INITIAL_PARAMETERS",
+            _ => return None,
+        })
+    }
+
     /// Whether the code is of the class "Success" (RFC 6733 7.1.2).
     pub fn is_success(self) -> bool {
         self.0 / 1000 == 2

@@ -12,10 +12,15 @@ codes! {
         RAT_CHANGED_TO_NON_3GPP = 4, "RAT changed from 3GPP to Non-3GPP";
         ISR_DEACTIVATION = 5, "ISR deactivation";
         ERROR_INDICATION_RECEIVED = 6, "Error Indication received";
+        IMSI_DETACH_ONLY = 7, "IMSI Detach Only";
         REACTIVATION_REQUESTED = 8, "Reactivation Requested";
+        PDN_RECONNECTION_DISALLOWED = 9, "PDN reconnection to this APN disallowed";
         ACCESS_CHANGED_TO_3GPP = 10, "Access changed from Non-3GPP to 3GPP";
+        PDN_INACTIVITY_TIMER_EXPIRES = 11, "PDN connection inactivity timer expires";
         PGW_NOT_RESPONDING = 12, "PGW not responding";
         NETWORK_FAILURE = 13, "Network Failure";
+        QOS_PARAMETER_MISMATCH = 14, "QoS parameter mismatch";
+        EPS_TO_5GS_MOBILITY = 15, "EPS to 5GS Mobility";
         REQUEST_ACCEPTED = 16, "Request accepted";
         REQUEST_ACCEPTED_PARTIALLY = 17, "Request accepted partially";
         NEW_PDN_TYPE_NETWORK_PREFERENCE = 18, "New PDN type due to network preference";
@@ -30,12 +35,16 @@ codes! {
         SYSTEM_FAILURE = 72, "System failure";
         NO_RESOURCES_AVAILABLE = 73, "No resources available";
         SEMANTIC_ERROR_IN_TFT = 74, "Semantic error in the TFT operation";
+        SYNTACTIC_ERROR_IN_TFT = 75, "Syntactic error in the TFT operation";
+        SEMANTIC_ERRORS_IN_PACKET_FILTERS = 76, "Semantic errors in packet filters";
+        SYNTACTIC_ERRORS_IN_PACKET_FILTERS = 77, "Syntactic errors in packet filters";
         MISSING_OR_UNKNOWN_APN = 78, "Missing or unknown APN";
         GRE_KEY_NOT_FOUND = 80, "GRE key not found";
         RELOCATION_FAILURE = 81, "Relocation failure";
         DENIED_IN_RAT = 82, "Denied in RAT";
         PREFERRED_PDN_TYPE_NOT_SUPPORTED = 83, "Preferred PDN type not supported";
         ALL_DYNAMIC_ADDRESSES_ARE_OCCUPIED = 84, "All dynamic addresses are occupied";
+        UE_CONTEXT_WITHOUT_TFT = 85, "UE context without TFT already activated";
         PROTOCOL_TYPE_NOT_SUPPORTED = 86, "Protocol type not supported";
         UE_NOT_RESPONDING = 87, "UE not responding";
         UE_REFUSES = 88, "UE refuses";
@@ -45,7 +54,10 @@ codes! {
         USER_AUTHENTICATION_FAILED = 92, "User authentication failed";
         APN_ACCESS_DENIED = 93, "APN access denied, no subscription";
         REQUEST_REJECTED = 94, "Request rejected";
+        PTMSI_SIGNATURE_MISMATCH = 95, "P-TMSI Signature mismatch";
         IMSI_IMEI_NOT_KNOWN = 96, "IMSI/IMEI not known";
+        SEMANTIC_ERROR_IN_TAD = 97, "Semantic error in the TAD operation";
+        SYNTACTIC_ERROR_IN_TAD = 98, "Syntactic error in the TAD operation";
         REMOTE_PEER_NOT_RESPONDING = 100, "Remote peer not responding";
         COLLISION_WITH_NETWORK_INITIATED_REQUEST = 101, "Collision with network initiated request";
         UNABLE_TO_PAGE_UE_DUE_TO_SUSPENSION = 102, "Unable to page UE due to Suspension";
@@ -54,6 +66,7 @@ codes! {
         INVALID_OVERALL_LENGTH = 105, "Invalid overall length of the piggybacked messages";
         DATA_FORWARDING_NOT_SUPPORTED = 106, "Data forwarding not supported";
         INVALID_REPLY_FROM_REMOTE_PEER = 107, "Invalid reply from remote peer";
+        FALLBACK_TO_GTPV1 = 108, "Fallback to GTPv1";
         INVALID_PEER = 109, "Invalid peer";
         TEMPORARILY_REJECTED = 110, "Temporarily rejected due to handover/TAU/RAU procedure in progress";
         MODIFICATIONS_NOT_LIMITED_TO_S1U = 111, "Modifications not limited to S1-U bearers";
@@ -62,11 +75,20 @@ codes! {
         BEARER_HANDLING_NOT_SUPPORTED = 114, "Bearer handling not supported";
         UE_ALREADY_REATTACHED = 115, "UE already re-attached";
         MULTIPLE_PDN_CONNECTIONS_NOT_ALLOWED = 116, "Multiple PDN connections for a given APN not allowed";
+        TARGET_ACCESS_RESTRICTED = 117, "Target access restricted for the subscriber";
+        REFUSED_BY_VPLMN_POLICY = 119, "MME/SGSN refuses due to VPLMN Policy";
         GTPC_ENTITY_CONGESTION = 120, "GTP-C Entity Congestion";
         LATE_OVERLAPPING_REQUEST = 121, "Late Overlapping Request";
         TIMED_OUT_REQUEST = 122, "Timed out Request";
         UE_NOT_REACHABLE_POWER_SAVING = 123, "UE is temporarily not reachable due to power saving";
+        NAS_MESSAGE_REDIRECTION = 124, "Relocation failure due to NAS message redirection";
+        UE_NOT_AUTHORISED_BY_OCS_OR_AAA = 125, "UE not authorised by OCS or external AAA Server";
+        MULTIPLE_ACCESSES_NOT_ALLOWED = 126, "Multiple accesses to a PDN connection not allowed";
+        REJECTED_FOR_UE_CAPABILITY = 127, "Request rejected due to UE capability";
         S1U_PATH_FAILURE = 128, "S1-U Path Failure";
+        FIVE_GC_NOT_ALLOWED = 129, "5GC not allowed";
+        PGW_MISMATCH_WITH_SLICE = 130, "PGW mismatch with network slice subscribed by the UE";
+        PAGING_RESTRICTION = 131, "Rejection due to paging restriction";
     }
 }
 

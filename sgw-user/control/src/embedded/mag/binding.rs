@@ -307,8 +307,8 @@ impl Session {
             return;
         }
         if !status.is_accepted() {
-            self.connection
-                .warn(cx.link, "LMA refused a Proxy Binding Update", lma);
+            let what = "LMA refused a Proxy Binding Update";
+            (self.connection).refused(cx.link, what, lma, crate::Status::Pmip(status));
             let named = options.vendor(Vendor::ERROR_CODE).and_then(Cause::decode);
             let cause = named
                 .filter(|cause| cause.0 >= 64)

@@ -94,6 +94,12 @@ impl Mag {
         }
     }
 
+    /// Sessions keep the rules that they were given.
+    pub fn reconfigure(&mut self, config: &Config) {
+        (self.shared.config.rules).clone_from(&config.anchor.pmip.rules);
+        self.allowed.clone_from(&config.allow_s5c);
+    }
+
     pub fn is_enabled(&self) -> bool {
         self.shared.config.enabled
     }

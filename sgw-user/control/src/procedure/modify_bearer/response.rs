@@ -122,7 +122,8 @@ fn confirm(pdn: &mut Pdn, reply: &Reply<'_>) -> Result<(), CauseIe> {
 
 /// Logs a failure that the MME does not hear of.
 fn log(sgw: &mut Controller, pdn: &Pdn, cause: CauseIe) {
-    sgw.log_procedure(MessageType::MODIFY_BEARER_RESPONSE, pdn.peer(), cause.cause);
+    let pgw = (Role::Pgw, sgw.to_pgw(pdn).path);
+    sgw.log_cause_of(MessageType::MODIFY_BEARER_RESPONSE, pgw, cause.cause);
 }
 
 /// Switches a connection's bearers back, except those that a later request has moved again.
@@ -169,6 +170,7 @@ pub fn answer(
         let listed = modified.clone().chain(removed.clone());
         overall(accepted, listed.map(|(ebi, _)| cause_of(ebi)))
     };
+    sgw.subject.handover = moves.iter().find_map(Move::handover);
     if !cause.cause.is_accepted() {
         return sgw.answer(request, cause, |out, _| {
             if let Some(reply) = replies.iter().find(|reply| reply.cause == cause) {

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 
 use super::is_access_only;
 use crate::{
-    Config,
+    Config, Handover,
     ie::fteid::Instances,
     procedure::{EbiSet, Outcome},
     session::{Access, AccessNode::*, Bearer, Pdn, PdnState, Ue},
@@ -29,6 +29,15 @@ pub struct Move {
     pub uplink: Teid,
     pub from: Access,
     pub to: Access,
+}
+
+impl Move {
+    /// The two ends, if the bearer went from one tunnel towards the radio to another.
+    pub(super) fn handover(&self) -> Option<Handover> {
+        let radio = |access: Access| access.address().filter(|_| access.node() != Some(Mme));
+        let (from, to) = (Some(radio(self.from)?), radio(self.to)?);
+        (self.from != self.to).then_some(Handover { from, to })
+    }
 }
 
 pub type Moves = SmallVec<[Move; 4]>;

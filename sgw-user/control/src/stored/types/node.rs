@@ -39,7 +39,7 @@ structs! {
         notification_delay: (u64, u32),
         #[since(2)] named: bool,
         #[since(2)] other_addresses: Vec<IpAddr>,
-    } unstored { throttling, overload, unconfirmed, silent_since, asked, lagging, sessions, record }
+    } unstored { throttling, overload, unconfirmed, silent_since, asked, lagging, sessions, record, messages }
 
     struct Cleanup for cleanup::Cleanup {
         role: Role,

@@ -128,6 +128,11 @@ impl Replication {
         }
     }
 
+    /// Gives the controllers of later roles the settings of a reload.
+    pub fn reconfigure(&mut self, control: &sgw_control::Config) {
+        Arc::make_mut(&mut self.config).control = control.clone();
+    }
+
     /// Must see every change that goes to the maps.
     pub fn note(&mut self, change: &Change) {
         match change {

@@ -254,8 +254,8 @@ impl Session {
         if was_opening && result.is_protocol_error() {
             return self.do_without_pcrf(cx);
         }
-        self.connection
-            .warn(cx.link, "PCRF refused a request", pcrf_address(cx));
+        let status = crate::Status::Diameter(result);
+        (self.connection).refused(cx.link, "PCRF refused a request", pcrf_address(cx), status);
         if was_opening && self.phase == Phase::Creating {
             let cause = match result {
                 ResultCode::USER_UNKNOWN => Cause::USER_AUTHENTICATION_FAILED,
