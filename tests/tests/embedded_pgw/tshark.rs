@@ -147,7 +147,8 @@ fn check_updates(capture: &Tshark) {
             ("gtpv2.f_teid_interface_type", "11,9,1"),
             ("gtpv2.pdn_addr_and_prefix.ipv6", "2001:db8:66:1::7"),
             ("gsm_a.gm.sm.pco.dns.ipv4", &Lma::DNS.to_string()),
-            ("gtpv2.charging_id", "1879048194"),
+            // Table 7.2.2-2 of TS 29.274 has no Charging ID for S11.
+            ("gtpv2.charging_id", ""),
         ],
     );
     let year = |time: &str| time[8..12].to_owned();
