@@ -88,19 +88,17 @@ fn replay(relay: Relay, mut message: Vec<u8>) -> Result<bool> {
     } else {
         48
     };
-    let path = if outer + message.len() <= 1500 {
-        Path::Xdp
-    } else {
-        Path::Slow
+    let fits = outer + message.len() <= 1500;
+    let datagram = Datagram {
+        mtu: 1500,
+        ..relay.from.datagram(message)
     };
     relay.wait_for_path(Path::Xdp)?;
-    relay.carry(
-        path,
-        &[Datagram {
-            mtu: 1500,
-            ..relay.from.datagram(message)
-        }],
-    )?;
+    // The path of a datagram in fragments depends on the families, which other tests cover.
+    match fits {
+        true => relay.carry(Path::Xdp, &[datagram]).map(drop)?,
+        false => relay.deliver(&datagram).map(drop)?,
+    }
     Ok(true)
 }
 

@@ -84,8 +84,10 @@ fn loses_nothing_of_a_burst(mode: XdpMode) -> Result<()> {
     let (pgw, enb) = (site.core.v4(2)?, site.access.v4(2)?);
     let relay = Relay::warm(&site.gateway, &pgw, &enb)?;
     let before = site.gateway.stats()?;
+    // XDP leaves a datagram to the kernel if its last fragment comes first.
     let burst = (0..1000).map(|number| Datagram {
         mtu: 1500,
+        last_first: true,
         ..relay.packet(number, 1500)
     });
     let burst: Vec<_> = burst.collect();
