@@ -6,7 +6,8 @@ use sgw_wire::gtpv2::{Cause, MessageType};
 use super::{Device, Server};
 use crate::{
     Family, Lab, Ue,
-    scenarios::steps::{detach, expect_buffered, flow_in_xdp},
+    scenarios::steps::{detach, flow_in_xdp},
+    wait_until,
 };
 
 const HANDOVERS: usize = 100;
@@ -58,7 +59,10 @@ pub(super) fn play(lab: &mut Lab) -> Result<()> {
     let notification = ue.context.expect(MessageType::DOWNLINK_DATA_NOTIFICATION)?;
     ue.context
         .respond(&notification, |ack| _ = ack.put(0, Cause::REQUEST_ACCEPTED))?;
-    expect_buffered(&lab.sgw, 10)?;
+    // A last segment of the TCP connection may be held as well.
+    wait_until("the gateway to hold 10 packets", || {
+        Ok(lab.sgw.counter("/datapath/buffered_packets")? >= 10)
+    })?;
     ue.service_request(&lab.enb1)?;
     ue.start_traffic();
     detach(lab, ue)
