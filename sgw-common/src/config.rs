@@ -19,7 +19,7 @@ pub mod feature {
     pub const GRE: u32 = 1 << 4;
     /// Some tunnels may have a bit rate limit.
     pub const BIT_RATES: u32 = 1 << 12;
-    /// In place of [`COMMON_PATH`], where plain packets are policed too.
+    /// In place of [`COMMON_PATH`], where plain packets are policed or counted for usage records too.
     pub const METERED_PATH: u32 = 1 << 10;
     /// Some APN has local breakout.
     pub const BREAKOUT: u32 = 1 << 5;
@@ -32,6 +32,8 @@ pub mod feature {
     pub const SAME_HOST_PGW: u32 = 1 << 15;
     /// Some port is a member of a bond or bridge.
     pub const MEMBER_PORTS: u32 = 1 << 8;
+    /// Usage records are made from the tunnels' counters, so no packet may go uncounted.
+    pub const USAGE: u32 = 1 << 9;
 }
 
 /// How many routes of breakout uplink each CPU caches, and how many classifiers.

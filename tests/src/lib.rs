@@ -1,6 +1,8 @@
 //! What the tests of the `sgw` binary share: the binary itself, and tshark as a judge of bytes.
 
+mod disk;
 pub mod rig;
+pub mod usage;
 
 use std::{
     env,
@@ -10,6 +12,7 @@ use std::{
     sync::LazyLock,
 };
 
+pub use disk::small_disk;
 use serde_json::Value;
 use sgw::lab::{Frame, Lab, Setup, write_pcap};
 use tempfile::NamedTempFile;

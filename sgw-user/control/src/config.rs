@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use sgw_tunnel::Addresses;
 use sgw_wire::gtpv2::Apn;
 
-use crate::embedded;
+use crate::{embedded, usage};
 
 /// The controller's settings.
 #[derive(Debug, Clone)]
@@ -57,6 +57,8 @@ pub struct Config {
     /// List a [`crate::LogLine`] for each procedure. Failures and peers' events are always listed.
     pub log_procedures: bool,
     pub anchor: embedded::Config,
+    /// `None` makes no usage records.
+    pub usage: Option<usage::Config>,
 }
 
 impl Config {
@@ -88,6 +90,7 @@ impl Config {
             throttle_on_overload: true,
             log_procedures: true,
             anchor: embedded::Config::default(),
+            usage: None,
         }
     }
 

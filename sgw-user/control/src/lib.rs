@@ -21,6 +21,7 @@ mod same_host;
 mod session;
 pub mod stored;
 mod transaction;
+pub mod usage;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -98,6 +99,7 @@ pub struct Controller {
     statistics: report::inspect::Statistics,
     carry: transaction::send::Carry,
     subject: report::subject::Subject,
+    usage: usage::Accounting,
     effects: Effects,
 }
 
@@ -125,6 +127,7 @@ impl Controller {
             statistics: Default::default(),
             carry: Default::default(),
             subject: Default::default(),
+            usage: Default::default(),
             effects: Effects::default(),
             config,
         };
@@ -278,6 +281,7 @@ impl Controller {
         let first_sent = self.effects.datagrams.iter().len();
         work(self);
         self.handle_internal_messages();
+        self.usage.end_input();
         self.subject.end(received, first_sent, &mut self.effects);
     }
 }

@@ -113,7 +113,12 @@ impl Plan {
     }
 
     pub fn previous(&self) -> Option<&Running> {
-        self.targets.iter().find_map(|it| it.running.as_ref())
+        self.running().next()
+    }
+
+    /// The program of ours on each device that has one.
+    pub fn running(&self) -> impl Iterator<Item = &Running> {
+        self.targets.iter().filter_map(|it| it.running.as_ref())
     }
 
     /// Why some traffic passes none of the programs.

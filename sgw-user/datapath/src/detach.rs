@@ -12,14 +12,26 @@ use crate::{
     marker,
     net::{Link, Netlink, Network, namespace},
     same_host,
+    takeover::OldCounters,
 };
 
 /// Removes what the gateway of this state directory left running, in this namespace or the one
 /// that it ran in. Returns a line for each thing removed.
 pub fn detach(state_dir: &Path) -> Result<Vec<String>> {
     let owner = Owner::of_directory(state_dir);
+    let mut counters = OldCounters::default();
+    if Record::read(state_dir).is_some_and(|record| record.usage) {
+        let running = here_and_where_it_ran(state_dir, || {
+            let network = Network::read(&mut Netlink::route()?)?;
+            let own = |link| owner.program_on(link).ok()?;
+            Ok(network.links.values().filter_map(own).collect())
+        })?;
+        running.iter().for_each(|running| counters.add(running));
+    }
     let removed = here_and_where_it_ran(state_dir, || remove_all_but(&owner, &[]))?;
     Record::remove(state_dir)?;
+    let lost = "the programs are removed, but the usage that they counted cannot be stored";
+    counters.save(state_dir).context(lost)?;
     Ok(removed)
 }
 

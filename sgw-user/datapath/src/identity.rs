@@ -33,6 +33,9 @@ pub struct Record {
     pub namespace: u64,
     /// The address pools that are routed to the breakout device.
     pub pools: Vec<IpNet>,
+    /// Usage records are made from the counters, so a detach must keep those.
+    #[serde(default)]
+    pub usage: bool,
 }
 
 impl Record {
@@ -45,6 +48,7 @@ impl Record {
         Self {
             version: 1,
             instance,
+            usage: settings.usage,
             namespace: namespace::own_inode(),
             pools: settings
                 .breakout

@@ -20,6 +20,7 @@ mod interfaces;
 mod lease;
 mod maps;
 mod marker;
+mod meter;
 pub mod mmsg;
 mod nat;
 mod net;
@@ -61,6 +62,7 @@ pub use detach::{Orphans, detach};
 pub use doctor::{Remedy, diagnose, diagnose_udp_ports};
 pub use inspector::Inspector;
 pub use lease::Lease;
+pub use meter::Meter;
 pub use net::join_vrf;
 use nix::{
     poll::{PollFd, PollFlags, ppoll},
@@ -170,6 +172,11 @@ impl Datapath {
     /// A handle with which any thread can read counters, tunnels and peers.
     pub fn inspector(&self) -> Inspector {
         Inspector(Arc::clone(&self.threads.shared))
+    }
+
+    /// A handle with which any thread can read what each tunnel has forwarded.
+    pub fn meter(&self) -> Meter {
+        Meter(Arc::clone(&self.threads.shared))
     }
 
     /// From now on traces these tunnels and no others.

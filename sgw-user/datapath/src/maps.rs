@@ -101,6 +101,12 @@ impl Maps {
         (found == teid).then_some((slot, route))
     }
 
+    /// The slot with this tunnel's counters. With usage records, those outlast the tunnel until
+    /// another takes the slot.
+    pub fn counted(&self, teid: Teid) -> Option<&Slot> {
+        counted(&self.slots, teid)
+    }
+
     pub fn peer(&self, route: Route) -> &Peer {
         &self.peers[usize::from(route.peer())]
     }
@@ -164,6 +170,12 @@ pub fn occupant(slot: &Slot) -> Option<(Teid, Route)> {
     let teid = Teid(tag(slot).teid());
     let route = Route(slot.route.load(SeqCst));
     (route.action() != Action::None).then_some((teid, route))
+}
+
+/// [`Maps::counted`] in any array of slots.
+pub fn counted(slots: &[Slot], teid: Teid) -> Option<&Slot> {
+    let slot = &slots[teid.0 as usize & (slots.len() - 1)];
+    (teid.0 != 0 && tag(slot).teid() == teid.0).then_some(slot)
 }
 
 pub fn tag(slot: &Slot) -> Tag {

@@ -172,6 +172,15 @@ pub fn send<'a>(
     socket: impl AsFd,
     datagrams: impl IntoIterator<Item = Outgoing<'a>>,
 ) -> io::Result<usize> {
+    send_after(socket, datagrams, || ())
+}
+
+/// [`send`], which runs `last_step` immediately before its system call.
+pub(crate) fn send_after<'a>(
+    socket: impl AsFd,
+    datagrams: impl IntoIterator<Item = Outgoing<'a>>,
+    last_step: impl FnOnce(),
+) -> io::Result<usize> {
     type Batch<T> = SmallVec<[T; BATCH]>;
     let mut parts = Batch::new();
     for Outgoing { bytes, to, tos } in datagrams.into_iter().take(BATCH) {
@@ -198,6 +207,7 @@ pub fn send<'a>(
         headers.push(message);
     }
     let (fd, count) = (socket.as_fd().as_raw_fd(), headers.len() as _);
+    last_step();
     // SAFETY: the headers point into `parts` and the caller's bytes, which outlive the call.
     let sent = unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), count, 0) };
     usize::try_from(sent).map_err(|_| io::Error::last_os_error())

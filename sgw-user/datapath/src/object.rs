@@ -122,11 +122,13 @@ fn config(settings: &Settings, kernel_index: u32, has_members: bool) -> Config {
         || !settings.dscp_by_qci.is_empty();
     let plain_path = match settings.bit_rates {
         Enforcement::All => feature::METERED_PATH,
+        _ if settings.usage => feature::METERED_PATH,
         _ => feature::COMMON_PATH,
     };
     let features = [
         (plain_path, access.or(core).is_some() && !asks_for_more),
         (feature::BIT_RATES, settings.bit_rates != Enforcement::Off),
+        (feature::USAGE, settings.usage),
         (feature::UDP_CHECKSUMS, settings.udp_checksums),
         (feature::MEMBER_PORTS, has_members),
         (feature::GRE, settings.gre),

@@ -70,6 +70,8 @@ pub struct Settings {
     pub gre: bool,
     /// Local breakout, if any APN has it.
     pub breakout: Option<Breakout>,
+    /// Count each tunnel's packets exactly, and keep the count of a removed one, for usage records.
+    pub usage: bool,
     /// Log each of the XDP program's decisions.
     pub log_packets: bool,
     /// For a gateway of a pair, whose addresses come and go: it forwards only while this is valid.
@@ -104,6 +106,7 @@ impl Settings {
             bit_rates: Enforcement::Off,
             gre: false,
             breakout: None,
+            usage: false,
             log_packets: false,
             lease: None,
         }

@@ -103,15 +103,17 @@ pub fn start(
     }
     let handover = Mapped::new(&handover)?;
     // The End Markers that a standby's old programs have pending are its partner's business now.
-    let previous = plan.previous().filter(|_| shared.may_forward());
-    let takeover = Takeover::restore(previous, &mut tunnels, state);
-    restart::resume(&shared, previous);
+    let previous: Vec<_> = plan.running().filter(|_| shared.may_forward()).collect();
+    let mut takeover = Takeover::restore(&previous, &mut tunnels, state);
+    restart::resume(&shared, previous.first().copied());
     let mut threads = spawn_threads(&shared, &mut object, &tunnels.markers)?;
     let given_up = write_identity(&shared, &owner);
 
     let netlink = &mut monitor.resolver.0;
     tracepoints.attach(&mut object, plan.mode);
+    takeover.catch_up(&shared);
     plan.attach(netlink, programs.ports.as_fd())?;
+    takeover.catch_up(&shared);
     // The gateway forwards now, so what fails from here on is only reported.
     if let Some(pair) = &mut same_host {
         pair.is_provisional = false;

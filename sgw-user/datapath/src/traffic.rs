@@ -48,6 +48,12 @@ impl Ledger {
         }
     }
 
+    /// Every tunnel's counters are zero again.
+    pub fn reset(&mut self) {
+        self.offsets.clear();
+        self.sum = None;
+    }
+
     pub fn created(&mut self, maps: &Maps, teid: Teid, reverse: Option<Teid>) {
         self.reverse[maps.slot_index(teid)] = reverse.map_or(0, |teid| teid.0);
     }

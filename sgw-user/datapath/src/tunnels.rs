@@ -18,6 +18,7 @@ use crate::{
     Shared, hops, lock,
     maps::{occupant, tag},
     marker::Markers,
+    meter,
     net::{Netlink, Resolver},
     slow::Command,
     traffic::Ledger,
@@ -62,6 +63,7 @@ impl Tunnels {
                 self.commands.push(Command::LimitBuffer(teid, packets))
             }
             Change::Inject(teid, packet) => self.commands.push(Command::Inject(teid, packet)),
+            Change::AddVolume(teid, volume) => meter::count(&self.shared.maps, teid, volume),
             Change::RemoveClassifier(selector) => {
                 lock(&self.shared.classifiers).remove(selector);
                 self.outdate_cached_classifiers();
@@ -153,7 +155,13 @@ impl Tunnels {
         };
         self.ledger.removed(&self.shared.maps, teid, old);
         slot.route.store(0, SeqCst);
-        if Tag(slot.tag.swap(0, SeqCst)).is_held() {
+        // The TEID stays for as long as the counters are of use: see `Maps::counted`.
+        let kept = if self.shared.settings.usage {
+            teid.0
+        } else {
+            0
+        };
+        if Tag(slot.tag.swap(kept.into(), SeqCst)).is_held() {
             self.commands.push(Command::Rerouted(teid));
         }
         self.shared.policers.remove(teid);

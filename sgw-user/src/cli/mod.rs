@@ -25,6 +25,7 @@ mod top;
 mod trace;
 mod tunnel;
 mod tunnels;
+mod usage;
 
 use std::{
     io::{self, Write},
@@ -55,6 +56,8 @@ enum Command {
     Peers(peers::Args),
     /// Show counters, with drops by reason
     Stats(stats::Args),
+    /// Sum usage records and live counters, for each subscriber
+    Usage(usage::Args),
     /// Watch rates, handovers, drops and the busiest bearers
     Top(top::Args),
     /// Capture one subscriber's signalling and user packets as pcapng
@@ -96,6 +99,7 @@ pub fn main() -> ExitCode {
         Command::Tunnels(args) => tunnels::run(args),
         Command::Peers(args) => peers::run(args),
         Command::Stats(args) => stats::run(args),
+        Command::Usage(args) => usage::run(args),
         Command::Top(args) => top::run(args),
         Command::Trace(args) => trace::run(args),
         Command::Tunnel(args) => tunnel::run(args),

@@ -103,6 +103,30 @@ fn describe(out: &mut dyn Write, now: &Status) -> io::Result<()> {
             format!("this start could not read {lost} stored records; see the log"),
         )?;
     }
+    if let Some(usage) = &now.usage {
+        let (written, waiting) = (usage.written_records, usage.waiting_records);
+        let dir = usage.directory.display();
+        field(
+            out,
+            "usage records",
+            format!("{written} written to {dir}, {waiting} waiting"),
+        )?;
+        if let Some(alarm) = &usage.alarm {
+            field(
+                out,
+                "ALARM",
+                format!("usage records are not written: {alarm}"),
+            )?;
+        }
+        if usage.lost_records > 0 {
+            let lost = usage.lost_records;
+            field(
+                out,
+                "note",
+                format!("{lost} usage records had no room to wait, and are lost"),
+            )?;
+        }
+    }
     for thread in &now.stalled_threads {
         field(out, "STALLED", format!("thread {thread} makes no progress"))?;
     }

@@ -15,6 +15,7 @@ use super::{
     sockets::{Inbox, Sockets},
     store::{Store, StoreReport},
     trace::Tracer,
+    usage::Usage,
 };
 
 /// UEs that are copied to a compacted journal between two batches of signalling.
@@ -30,6 +31,7 @@ pub(super) struct Gateway {
     pub detach_for: Option<UnixStream>,
     pub embedded: EmbeddedSockets,
     pub replication: Option<Replication>,
+    pub usage: Option<Usage>,
     effects: Effects,
 }
 
@@ -59,6 +61,7 @@ impl Gateway {
             detach_for: None,
             embedded,
             replication,
+            usage: None,
             effects: Effects::default(),
         }
     }
@@ -167,10 +170,12 @@ impl Gateway {
                 deadlines[1] = None;
             }
         }
-        deadlines.into_iter().flatten().min()
+        let usage = self.usage.as_ref().map(Usage::deadline);
+        deadlines.into_iter().flatten().chain(usage).min()
     }
 
     pub fn stop(mut self, detach: bool) -> Result<()> {
+        self.stop_usage(detach || self.detach_for.is_some());
         self.save_after_full_disk();
         if let Err(error) = self.store.close() {
             error!("the sessions may not survive this stop: {error}");

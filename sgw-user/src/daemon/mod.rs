@@ -15,6 +15,7 @@ mod state_dir;
 mod store;
 mod supervision;
 mod trace;
+pub(crate) mod usage;
 
 use std::{
     io,
@@ -53,6 +54,7 @@ pub(crate) fn run(source: Source) -> Result<()> {
     if config.replication.is_some() {
         replication::prepare(&mut config.datapath)?;
     }
+    usage::prepare(&mut config);
     let log = Log::start(config.log)?;
     supervision::exit_on_panic(Arc::clone(&log));
     // A write beyond RLIMIT_FSIZE then fails as on a full disk, and does not end the process.
@@ -82,6 +84,7 @@ async fn serve(
     let embedded = EmbeddedSockets::open(&config.control, &settings, &inputs.embedded_sender)?;
     let metrics = config.metrics.map(metrics::Server::bind).transpose()?;
     let admin = admin::Server::bind(&dir)?;
+    let usage = usage::Usage::open(&config)?;
     let (store, mut controller, mut replication) = match &config.replication {
         Some(pair) => replication::start(&config, pair, || restore(&config))
             .map(|(store, controller, replication)| (store, controller, Some(replication)))?,
@@ -113,6 +116,7 @@ async fn serve(
     supervision::start_watchdog(Arc::clone(log))?;
     // Nothing fails from here on. The first commit makes a converted journal final.
     gateway.commit();
+    gateway.start_usage(usage);
     info!(
         sessions = gateway.controller.counters().sessions,
         restart_counter = gateway.restart_counter(),

@@ -124,9 +124,12 @@ impl Gateway {
     /// Only the datapath can fail, so it comes first.
     fn reconfigure(&mut self, config: &Config) -> Result<()> {
         self.datapath.reconfigure(&config.datapath)?;
-        (self.controller).reconfigure(Instant::now(), config.control.clone());
+        let mut control = config.control.clone();
+        // The start has completed these settings, and no reload changes them.
+        control.usage = self.usage.as_ref().map(|usage| usage.control);
+        (self.controller).reconfigure(Instant::now(), control.clone());
         if let Some(replication) = &mut self.replication {
-            replication.reconfigure(&config.control);
+            replication.reconfigure(&control);
         }
         Ok(())
     }

@@ -204,6 +204,7 @@ impl Inputs {
                 gateway.controller.tick(now);
             }
             gateway.commit();
+            gateway.tend_usage(now);
             gateway.compact_store(now);
             if now >= next_beat {
                 watchdog::beat();

@@ -194,7 +194,39 @@ pub struct Filter {
     pub tos: Option<(u8, u8)>,
 }
 
-/// A command to the datapath. None can fail, and each may be given twice.
+/// What a tunnel has forwarded.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Volume {
+    /// The user's packets.
+    pub packets: u64,
+    /// Their bytes, without the tunnel's headers.
+    pub bytes: u64,
+}
+
+impl Volume {
+    /// The sum of the two.
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            packets: self.packets.saturating_add(other.packets),
+            bytes: self.bytes.saturating_add(other.bytes),
+        }
+    }
+
+    /// The higher of each counter.
+    pub fn at_least(self, other: Self) -> Self {
+        self.plus(other.since(self))
+    }
+
+    /// What this has beyond an `earlier` reading of the same counters.
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            packets: self.packets.saturating_sub(earlier.packets),
+            bytes: self.bytes.saturating_sub(earlier.bytes),
+        }
+    }
+}
+
+/// A command to the datapath. None can fail, and each but [`Change::AddVolume`] may be given twice.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Change {
     /// Creates the tunnel or switches it, atomically. Its counters survive a switch.
@@ -216,6 +248,9 @@ pub enum Change {
     RemoveClassifier(Selector),
     /// Puts an IP packet of the gateway's own into a downlink tunnel, as if it had arrived there.
     Inject(Teid, Vec<u8>),
+    /// Adds to the tunnel's counters what it had forwarded in other maps. A start ignores this as
+    /// far as the maps that it replaces have counted it.
+    AddVolume(Teid, Volume),
 }
 
 /// Something that the datapath reports to the controller.

@@ -3,18 +3,9 @@
 use std::{
     fs::{self, File},
     io,
-    os::{
-        fd::AsRawFd,
-        unix::fs::{PermissionsExt, symlink},
-    },
-    path::Path,
-    process, thread,
+    os::unix::fs::PermissionsExt,
 };
 
-use nix::{
-    mount::{MsFlags, mount},
-    sched::{CloneFlags, unshare},
-};
 use sgw::{
     tunnel::Endpoint,
     wire::{
@@ -22,6 +13,7 @@ use sgw::{
         gtpv2::{Cause, Ebi, MessageType},
     },
 };
+use sgw_tests::small_disk;
 
 use super::*;
 
@@ -129,31 +121,6 @@ fn after_a_wipe_with_nothing_left_in_the_kernel_the_counter_is_ahead_too() -> Re
         assert!(is_ahead(new, old), "{new} after {old}");
     }
     Ok(())
-}
-
-/// Puts a small disk at `path`. It is mounted nowhere, and lasts as long as the file.
-fn small_disk(path: &Path) -> Result<File> {
-    let make = || {
-        const NONE: Option<&str> = None;
-        unshare(CloneFlags::CLONE_NEWNS)?;
-        mount(NONE, "/", NONE, MsFlags::MS_PRIVATE | MsFlags::MS_REC, NONE)?;
-        mount(
-            Some("tmpfs"),
-            path,
-            Some("tmpfs"),
-            MsFlags::empty(),
-            Some("size=256k"),
-        )?;
-        anyhow::Ok(File::open(path)?)
-    };
-    fs::create_dir(path)?;
-    let root = thread::scope(|scope| scope.spawn(make).join().expect("mounting panicked"))?;
-    fs::remove_dir(path)?;
-    symlink(
-        format!("/proc/{}/fd/{}", process::id(), root.as_raw_fd()),
-        path,
-    )?;
-    Ok(root)
 }
 
 /// Takes whatever room there is, and hands the UE over, until the gateway cannot store its state.

@@ -6,6 +6,7 @@ mod failover;
 mod partitions;
 mod planned;
 mod stores;
+mod usage;
 
 use std::env;
 

@@ -32,7 +32,7 @@ fn lab_of(binary: &Path, setup: Setup) -> Result<Lab> {
 }
 
 /// A UE with two bearers whose traffic needs no process: XDP knows the way to every peer.
-fn busy_ue(lab: &mut Lab) -> Result<Ue> {
+pub fn busy_ue(lab: &mut Lab) -> Result<Ue> {
     let mut ue = lab.attach()?;
     lab.add_bearer(&mut ue, Ue::FIRST, 1)?;
     ue.start_traffic();

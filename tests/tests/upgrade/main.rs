@@ -9,6 +9,7 @@ mod markers;
 mod peers;
 mod recorder;
 mod replay;
+mod usage;
 
 use std::{
     env,

@@ -155,7 +155,7 @@ fn the_verifier_accepts_every_optional_feature() -> Result<()> {
         "grep -v ^verbose /tmp/all.toml >/tmp/quiet.toml
          sed -n '/breakout.apn/,$p' /tmp/all.toml >/tmp/tunnels.toml
          printf '[breakout]\\nuplink = \"kernel\"\\n' | cat - /tmp/tunnels.toml >/tmp/kernel.toml
-         grep ^enforce /tmp/all.toml | cat - /tmp/tunnels.toml >/tmp/metered.toml",
+         grep -e ^enforce -e ^usage /tmp/all.toml | cat - /tmp/tunnels.toml >/tmp/metered.toml",
     )?;
     let enb = guest.peer(0, Side::Access, "10.1.0.2/24", "10.1.0.1")?;
     let pgw = guest.peer(1, Side::Core, "fd02::2/64", "fd02::1")?;

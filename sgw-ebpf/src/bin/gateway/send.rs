@@ -321,8 +321,10 @@ pub fn leave<S: Shape>(frame: Frame, work: &mut Work<S>, port: u32) -> Step {
     }
     cpu.packets.bump(1);
     cpu.bytes.bump(length);
-    // A CPU that has had the tunnel to itself for an epoch needs no locked instruction.
-    if S::PLAIN || Tag(slot.tag.read()).owner() == cpu.owner_state().read() {
+    // A CPU that has had the tunnel to itself for an epoch needs no locked instruction, unless the
+    // count must be exact at the moment when another CPU or the slow path takes a packet.
+    let is_exact = S::METERS && enabled(feature::USAGE);
+    if !is_exact && (S::PLAIN || Tag(slot.tag.read()).owner() == cpu.owner_state().read()) {
         slot.packets.bump(1);
         slot.bytes.bump(length);
     } else {

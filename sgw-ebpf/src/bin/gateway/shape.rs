@@ -19,7 +19,7 @@ pub trait Shape: Sized {
 /// An untagged G-PDU over IPv4 with no options at any layer, which leaves in the same shape, under
 /// settings that ask for nothing more.
 pub struct Plain;
-/// The same packet where its bit rate is enforced.
+/// The same packet where its bit rate is enforced, or its usage recorded.
 pub struct Metered;
 /// A packet with at most one VLAN tag and no IP options, in a frame of one buffer. `FRAGMENT` says
 /// whether it is an outer fragment of GTP-U.

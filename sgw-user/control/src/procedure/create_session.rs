@@ -132,6 +132,7 @@ fn connect(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, asked: &Ses
     let keep_isr = ue.node(request.origin.role).is_some() || request.indication().has(Flag::ISRAI);
     mobility::take_over(sgw, ue, request.origin.role, asked.sender, keep_isr);
     let pdn = asked.pdn(sgw, request, ue);
+    sgw.hear_request(ue.teid, request);
     if asked.relocation {
         return relocation::adopt(sgw, request, ue, pdn);
     }

@@ -54,6 +54,8 @@ fn end(sgw: &mut Controller, ue: &mut Ue, apn: Option<&str>) -> Vec<SessionRepor
             delete_session::tell_pgw(sgw, ue.teid, pdn);
         }
     }
+    sgw.usage
+        .ends(ue.teid, crate::usage::Cause::ManagementIntervention);
     ue.pdns.retain(|pdn| !goes(pdn));
     if !ended.is_empty() && ue.live_pdns().next().is_none() {
         ue.forwarding = None;

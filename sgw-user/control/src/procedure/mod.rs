@@ -200,6 +200,7 @@ fn resume_on(sgw: &mut Controller, ue: &mut Ue, pending: &Pending) {
         }
         _ => {}
     }
+    sgw.hear_replies(ue.teid, &pending.continuation, request.as_ref(), &replies);
     if let Next::ModifyBearer { .. } | Next::Command | Next::Notification = pending.continuation {
         failure::after_pgw_responses(sgw, ue, request.as_ref(), &replies);
     }

@@ -273,7 +273,7 @@ fn state(ue: &Ue, pdn: &Pdn) -> SessionState {
     }
 }
 
-fn pdn_type_name(pdn_type: Option<PdnType>) -> &'static str {
+pub(crate) fn pdn_type_name(pdn_type: Option<PdnType>) -> &'static str {
     match pdn_type {
         Some(PdnType::IPV4) => "ipv4",
         Some(PdnType::IPV6) => "ipv6",
@@ -284,7 +284,7 @@ fn pdn_type_name(pdn_type: Option<PdnType>) -> &'static str {
     }
 }
 
-fn rat_name(rat: RatType) -> &'static str {
+pub(crate) fn rat_name(rat: RatType) -> &'static str {
     match rat {
         RatType::UTRAN => "utran",
         RatType::GERAN => "geran",

@@ -162,12 +162,16 @@ impl Controller {
     pub(crate) fn with_ue<T>(&mut self, id: UeId, edit: impl FnOnce(&mut Self, &mut Ue) -> T) -> T {
         let mut ue = mem::take(&mut self.sessions.ues[id.0 as usize]);
         let before = Footprint::of(&ue);
+        let described = self.describe_for_usage(id, &ue);
         self.subject.note(&ue, &mut self.effects);
         let outcome = edit(self, &mut ue);
         paging::page(self, &mut ue);
         let after = Footprint::of(&ue);
         self.change_tunnels(&before, &after);
         self.account(id, &before, &after);
+        if let Some(described) = described {
+            self.update_usage(id, &described, &ue);
+        }
         if ue.exists() {
             self.effects.records.put_ue(&ue);
             self.sessions.ues[id.0 as usize] = ue;

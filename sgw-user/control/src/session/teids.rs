@@ -121,6 +121,22 @@ impl Teids {
         true
     }
 
+    /// [`Self::claim`] for a TEID that was among the latest to be released, and now has no UE.
+    pub fn hold(&mut self, teid: Teid) -> bool {
+        let slot = self.slot(teid);
+        if self.owners[slot] != FREE {
+            return false;
+        }
+        let (slots, pool) = (self.owners.len(), self.pool(slot));
+        if pool.has_had_turn(slot, slots)
+            && let Some(at) = pool.freed.iter().rposition(|freed| *freed == teid)
+        {
+            pool.freed.remove(at);
+        }
+        self.occupy(teid, None);
+        true
+    }
+
     pub fn release(&mut self, teid: Teid) {
         let slot = self.slot(teid);
         self.owners[slot] = FREE;

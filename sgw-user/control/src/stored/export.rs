@@ -4,7 +4,8 @@ use crate::Controller;
 
 /// A cursor below these two is an index into the table of UEs.
 ///
-/// This one stands for the embedded sessions and the clean-ups, which keep their own positions.
+/// This one stands for the embedded sessions, the clean-ups and the usage records, which keep
+/// their own positions.
 const QUEUES: u32 = RESPONSES - 1;
 /// With this bit set, the other bits of a cursor name a batch of cached responses.
 const RESPONSES: u32 = 1 << 31;
@@ -19,14 +20,21 @@ impl Controller {
         }
         if cursor < QUEUES {
             let (ues, next) = self.sessions.page(cursor, count);
-            ues.for_each(|(_, ue)| self.effects.records.put_ue(ue));
+            for (id, ue) in ues {
+                self.effects.records.put_ue(ue);
+                if let Some(account) = self.usage.account(id) {
+                    self.effects.records.put_usage_account(ue.teid, account);
+                }
+            }
             if next.is_some() {
                 return next;
             }
         }
         let records = &mut self.effects.records;
         if cursor < RESPONSES
-            && (self.embedded.export(count, records) || self.cleanups.export(count, records))
+            && (self.embedded.export(count, records)
+                || self.cleanups.export(count, records)
+                || self.usage.export(count, records))
         {
             return Some(QUEUES);
         }
@@ -40,6 +48,7 @@ impl Controller {
         self.embedded.begin_export();
         self.cleanups.begin_export();
         let records = &mut self.effects.records;
+        self.usage.begin_export(records);
         self.node.store(records);
         self.peers.export(records);
         for (id, pending) in self.transactions.iter() {

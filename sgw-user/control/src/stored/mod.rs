@@ -22,7 +22,7 @@ mod repair;
 mod restore;
 mod types;
 
-pub(crate) use self::record::Kind;
+pub(crate) use self::record::{Kind, PackedAccount};
 pub use self::{
     codec::DecodeError,
     layout::{Usage, layout, usage},

@@ -17,6 +17,7 @@ use crate::{
     procedure::cleanup::Cleanup,
     session::Ue,
     transaction::{Pending, PendingId},
+    usage,
 };
 
 /// The bits of a key that tell the records of one kind apart. The bits above them are the kind.
@@ -99,6 +100,14 @@ kinds! {
     0x0600_0000_0000_0000 => StaticTunnel(types::StaticTunnel),
     /// A clean-up request that is yet to be sent, by a running number.
     #[since(2)] 0x0700_0000_0000_0000 => Cleanup(types::Cleanup),
+    /// The open usage records of a UE's bearers, by our S11 TEID.
+    #[since(2)] 0x1000_0000_0000_0000 => UsageAccount(types::UsageAccount),
+    /// A bearer whose last usage record waits for its final counters, by a running number.
+    #[since(2)] 0x1100_0000_0000_0000 => EndedBearer(types::EndedBearer),
+    /// A closed usage record that is yet to be written, by its local sequence number.
+    #[since(2)] 0x1200_0000_0000_0000 => ClosedRecord(types::ClosedRecord),
+    /// The latest local sequence number of a usage record. There is one.
+    #[since(2)] 0x1300_0000_0000_0000 => LastRecord(u64),
     /// A session of the embedded PGW, by the SGW's S5 control TEID.
     0x8000_0001_0000_0000 => BreakoutSession(types::BreakoutSession),
     /// A session of the MAG, by the SGW's S5 control TEID.
@@ -144,6 +153,28 @@ impl Kind {
     }
 }
 
+/// A UE's [`usage::Account`] in its stored form, which takes a fraction of the memory.
+#[derive(PartialEq, Eq)]
+pub(crate) struct PackedAccount(Box<[u8]>);
+
+impl PackedAccount {
+    pub fn of(account: &usage::Account) -> Self {
+        let mut bytes = Vec::with_capacity(256);
+        types::UsageAccount::write(account, &mut bytes);
+        Self(bytes.as_slice().into())
+    }
+
+    pub fn unpack(&self) -> usage::Account {
+        let mut reader = Reader {
+            bytes: &self.0,
+            version: RECORD_VERSION,
+            usage: None,
+        };
+        let account = types::UsageAccount::decode(&mut reader);
+        account.expect("this process has encoded it").load()
+    }
+}
+
 /// A method for each [`Kind`], which stores a record from memory.
 impl Records {
     pub(crate) fn put_node(&mut self, node: &NodeState) {
@@ -176,6 +207,23 @@ impl Records {
 
     pub(crate) fn put_cleanup(&mut self, number: u64, cleanup: &Cleanup) {
         Kind::Cleanup.put::<types::Cleanup, _>(self, number, cleanup);
+    }
+
+    pub(crate) fn put_usage_account(&mut self, ue: Teid, account: &PackedAccount) {
+        let key = Kind::UsageAccount.key(ue.0.into());
+        self.put(key, |out| out.extend_from_slice(&account.0));
+    }
+
+    pub(crate) fn put_ended_bearer(&mut self, number: u64, ended: &usage::EndedBearer) {
+        Kind::EndedBearer.put::<types::EndedBearer, _>(self, number, ended);
+    }
+
+    pub(crate) fn put_closed_record(&mut self, number: u64, record: &usage::ClosedRecord) {
+        Kind::ClosedRecord.put::<types::ClosedRecord, _>(self, number, record);
+    }
+
+    pub(crate) fn put_last_record(&mut self, number: u64) {
+        Kind::LastRecord.put::<u64, _>(self, 0, &number);
     }
 
     pub(crate) fn put_breakout_session(&mut self, session: &embedded::local::Session) {

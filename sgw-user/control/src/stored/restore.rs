@@ -6,7 +6,7 @@ use sgw_tunnel::Change;
 use sgw_wire::Teid;
 
 use super::{
-    DecodeError, Kind, RECORD_VERSION,
+    DecodeError, Kind, PackedAccount, RECORD_VERSION,
     codec::Holds,
     migration,
     record::{self, Record},
@@ -62,6 +62,7 @@ impl Controller {
     ) -> Result<(Self, Vec<UnreadableRecord>), RestoreError> {
         let mut sgw = Self::new(config, start);
         let (mut node, mut responses, mut cleanups) = (None, Vec::new(), Vec::new());
+        let mut accounts = Vec::new();
         let (mut total, mut unreadable) = (0, Vec::new());
         for (key, value) in records {
             total += 1;
@@ -77,6 +78,12 @@ impl Controller {
                     sgw.static_tunnels.insert(teid, tunnel.load());
                 }
                 Ok(Record::Cleanup(cleanup)) => cleanups.push((number, cleanup.load())),
+                Ok(Record::UsageAccount(it)) => {
+                    accounts.push((Teid(number as u32), PackedAccount::of(&it.load())));
+                }
+                Ok(Record::EndedBearer(it)) => _ = sgw.usage.ended.insert(number, it.load()),
+                Ok(Record::ClosedRecord(it)) => _ = sgw.usage.closed.insert(number, it.load()),
+                Ok(Record::LastRecord(last)) => sgw.usage.last_closed = last,
                 Ok(Record::BreakoutSession(it)) => sgw.embedded.local.restore(it.load()),
                 Ok(Record::MagSession(it)) => sgw.embedded.mag.restore(it.load()),
                 Ok(Record::Lmas(counters)) => sgw.embedded.mag.restore_lmas(counters.load()),
@@ -96,6 +103,7 @@ impl Controller {
         sgw.answers.restore(responses, sgw.clock.now, records);
         sgw.cleanups.restore(cleanups);
         sgw.index_sessions()?;
+        sgw.restore_usage(accounts);
         sgw.restore_node(node)?;
         if !unreadable.is_empty() {
             sgw.repair();
@@ -225,6 +233,7 @@ impl Controller {
         let tunnels = sessions
             .chain(static_tunnels)
             .map(|(teid, tunnel)| Change::Set(teid, tunnel));
-        tunnels.chain(self.effects.changes.drain(..))
+        let volumes = self.usage.initial_changes(&self.sessions);
+        tunnels.chain(volumes).chain(self.effects.changes.drain(..))
     }
 }

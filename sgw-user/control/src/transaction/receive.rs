@@ -352,7 +352,9 @@ impl Controller {
         }
         self.note_sender(request);
         self.throttle_relay(request, id)?;
-        self.with_ue(id, |sgw, ue| edit(sgw, request, ue))
+        self.with_ue(id, |sgw, ue| {
+            edit(sgw, request, ue).inspect(|()| sgw.hear_request(ue.teid, request))
+        })
     }
 
     /// Takes what a request says of the node that has been found to be its sender.

@@ -31,6 +31,7 @@ mod restart;
 mod rig;
 mod scope;
 mod stored;
+mod usage;
 
 /// What every test needs.
 mod prelude {

@@ -53,6 +53,22 @@ fn a_session_takes_under_600_bytes() {
 }
 
 #[test]
+fn usage_records_add_under_100_bytes_to_a_session() {
+    const SESSIONS: u32 = 976;
+    let heap_of_a_session = |usage| {
+        let mut rig = Rig::with(|config| (config.limits.bearers, config.usage) = (SESSIONS, usage));
+        (1..=SESSIONS).for_each(|subscriber| _ = rig.create(Pdn::of(subscriber)));
+        rig.wait(Duration::from_secs(60));
+        let with = HEAP.get().1;
+        drop(rig.0.sgw);
+        (with - HEAP.get().1) / SESSIONS as isize
+    };
+    let added = heap_of_a_session(Some(crate::usage::CONFIG)) - heap_of_a_session(None);
+    println!("{added} bytes a session");
+    assert!((1..100).contains(&added), "{added} bytes");
+}
+
+#[test]
 fn a_path_switch_allocates_only_its_answer() {
     let mut rig = Rig::with(|config| config.limits.cached_responses = 100);
     let (pdn, mut effects) = (rig.attach(1), Effects::default());

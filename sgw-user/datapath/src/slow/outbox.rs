@@ -8,11 +8,18 @@ use std::{
 };
 
 use sgw_common::{Address, DropReason, Peer, Route, SlowReason};
+use sgw_tunnel::Volume;
 use sgw_wire::{Teid, gtpu};
 use socket2::Socket;
 
 use super::{Sockets, inner, trace};
-use crate::{Shared, maps::add, marker::Marker, mmsg, peers::slow_reason};
+use crate::{
+    Shared,
+    maps::{Maps, add},
+    marker::Marker,
+    meter, mmsg,
+    peers::slow_reason,
+};
 
 const GRE_KEYED: [u8; 2] = [0x20, 0];
 
@@ -184,14 +191,26 @@ impl Outbox {
         for mut run in self.queue.chunk_by(|a, b| a.egress == b.egress) {
             let socket = run[0].egress.socket(&shared.sockets);
             while !run.is_empty() {
-                let datagrams = run.iter().map(|packet| mmsg::Outgoing {
+                let offered = &run[..run.len().min(mmsg::BATCH)];
+                let datagrams = offered.iter().map(|packet| mmsg::Outgoing {
                     bytes: &self.bytes[packet.bytes.clone()],
                     to: packet.to,
                     tos: Some(packet.context.route.tos(packet.context.tos)),
                 });
+                // A kill takes effect when the call returns, so the tunnels are counted before it.
+                let mut is_counted = false;
+                let count = || {
+                    if !std::mem::replace(&mut is_counted, true) {
+                        for_users(shared, offered, meter::count);
+                    }
+                };
                 let sent = socket.map_or(Err(ErrorKind::Unsupported.into()), |socket| {
-                    shared.sockets.send(socket, datagrams)
+                    shared.sockets.send(socket, datagrams, count)
                 });
+                if is_counted {
+                    let unsent = &offered[*sent.as_ref().unwrap_or(&0)..];
+                    for_users(shared, unsent, meter::uncount);
+                }
                 let (done, rest) = run.split_at(sent.as_ref().map_or(1, |count| *count));
                 let error = sent.as_ref().err().map(drop_reason);
                 let refused = (done.iter()).filter_map(|it| account(shared, it.context, error));
@@ -252,6 +271,16 @@ fn ends(shared: &Shared, route: Route) -> Result<(usize, IpAddr, IpAddr), DropRe
     Ok((own.ok_or(DropReason::NoRoute)?, from, to))
 }
 
+/// Changes the counters of the tunnel of each packet that is a user's.
+fn for_users(shared: &Shared, packets: &[Outgoing], change: fn(&Maps, Teid, Volume)) {
+    for context in packets.iter().map(|packet| packet.context) {
+        if let Content::User(length) = context.content {
+            let bytes = length as u64;
+            change(&shared.maps, context.teid, Volume { packets: 1, bytes });
+        }
+    }
+}
+
 fn drop_reason(error: &io::Error) -> DropReason {
     match error.raw_os_error() {
         Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::ENETDOWN) => DropReason::NoRoute,
@@ -268,10 +297,6 @@ fn account(shared: &Shared, context: PacketContext, error: Option<DropReason>) -
         (None, Content::User(length)) => {
             add(&totals.packets, 1);
             add(&totals.bytes, length as u64);
-            if let Some((slot, _)) = maps.tunnel(context.teid) {
-                add(&slot.packets, 1);
-                add(&slot.bytes, length as u64);
-            }
         }
         (None, Content::MarkerCopy) => add(&totals.end_markers, 1),
         (None, Content::Marker(marker)) => {

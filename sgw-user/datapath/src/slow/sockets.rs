@@ -137,10 +137,13 @@ impl Sockets {
         &self,
         socket: &Socket,
         datagrams: impl Iterator<Item = Outgoing<'a>> + Clone,
+        mut before_each_attempt: impl FnMut(),
     ) -> io::Result<usize> {
         let Some(collected) = &self.collected else {
-            return past_icmp_errors(|| mmsg::send(socket, datagrams.clone()));
+            let send = || mmsg::send_after(socket, datagrams.clone(), &mut before_each_attempt);
+            return past_icmp_errors(send);
         };
+        before_each_attempt();
         let kinds = self.own.iter().flat_map(|own| {
             [
                 (Some(&own.udp), Protocol::Udp),
@@ -206,7 +209,7 @@ impl Sockets {
                 to: Some(to),
                 tos: None,
             };
-            let _ = self.send(&self.own[own].udp, [datagram].into_iter());
+            let _ = self.send(&self.own[own].udp, [datagram].into_iter(), || ());
         }
     }
 

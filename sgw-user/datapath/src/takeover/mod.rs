@@ -5,6 +5,7 @@
 
 mod old_maps;
 mod restart_counter;
+mod volumes;
 
 use std::sync::atomic::{
     AtomicU64,
@@ -12,9 +13,11 @@ use std::sync::atomic::{
 };
 
 use old_maps::OldMaps;
-use sgw_common::{Counters, CpuState, MarkerState, Meta, Route, Slot};
+use sgw_common::{Counters, CpuState, MarkerState, Meta, Route};
 use sgw_tunnel::Change;
 use sgw_wire::Teid;
+pub use volumes::OldCounters;
+use volumes::Volumes;
 
 use crate::{
     Shared,
@@ -28,24 +31,35 @@ pub struct Takeover {
     replaces_programs: bool,
     /// `None` also where the layout is unknown.
     old: Option<OldMaps>,
-    /// Each tunnel's packets and bytes as they were copied. The old programs are still counting.
-    copied: Vec<(Teid, [u64; 2])>,
+    volumes: Volumes,
 }
 
 impl Takeover {
     /// Fills the new maps with the tunnels of `state`, beside the `previous` programs' maps.
     pub fn restore(
-        previous: Option<&Running>,
+        previous: &[&Running],
         tunnels: &mut Tunnels,
         state: &mut dyn Iterator<Item = Change>,
     ) -> Self {
         let mut takeover = Self {
-            replaces_programs: previous.is_some(),
-            old: previous.and_then(|running| OldMaps::open(running).ok()),
-            copied: Vec::new(),
+            replaces_programs: !previous.is_empty(),
+            old: (previous.first()).and_then(|running| OldMaps::open(running).ok()),
+            volumes: Volumes::open(&tunnels.shared, previous.iter().copied()),
         };
         for change in state {
+            if let Change::AddVolume(teid, volume) = change {
+                Volumes::raise(&tunnels.shared.maps, teid, volume);
+                continue;
+            }
+            let is_new = |teid| tunnels.shared.maps.tunnel(teid).is_none();
+            let made = match change {
+                Change::Set(teid, _) if is_new(teid) => Some(teid),
+                _ => None,
+            };
             tunnels.apply(change.clone());
+            if let Some(teid) = made {
+                takeover.volumes.copy(&tunnels.shared.maps, teid);
+            }
             takeover.compare(tunnels, &change);
         }
         takeover.take_pending_markers(tunnels);
@@ -54,21 +68,13 @@ impl Takeover {
 
     /// Compares a restored tunnel with the running one. They differ if the crash came between
     /// storing a switch and making it.
-    fn compare(&mut self, tunnels: &mut Tunnels, change: &Change) {
+    fn compare(&self, tunnels: &mut Tunnels, change: &Change) {
         let (Some(old), Change::Set(teid, tunnel)) = (&self.old, change) else {
             return;
         };
         let Some((slot, route)) = old.tunnel(*teid) else {
             return;
         };
-        let counted = counters(slot).map(|counter| counter.load(Relaxed));
-        for (counter, value) in counters(tunnels.shared.maps.slot(*teid))
-            .iter()
-            .zip(counted)
-        {
-            counter.store(value, Relaxed);
-        }
-        self.copied.push((*teid, counted));
         let shared = &tunnels.shared;
         if let Some((_, new)) = shared.maps.tunnel(*teid)
             && route.has_peer()
@@ -107,21 +113,24 @@ impl Takeover {
         }
     }
 
+    /// Comes just before and just after the programs are replaced. The old maps go with the last
+    /// of the old programs, so a crash loses what only they have counted.
+    pub fn catch_up(&mut self, shared: &Shared) {
+        if shared.settings.usage {
+            self.volumes.catch_up(&shared.maps);
+        }
+    }
+
     /// Once the new programs are attached: waits for the last packets of the old ones, which no
     /// End Marker may pass, and adds what they counted.
     pub fn finish(self, shared: &Shared) {
         if self.replaces_programs {
             marker::wait_for_grace_period(shared.queues.drain_time());
         }
+        self.volumes.finish(shared);
         let Some(old) = self.old else {
             return;
         };
-        for (teid, copied) in self.copied {
-            let (old, new) = (counters(old.slot(teid)), counters(shared.maps.slot(teid)));
-            for i in 0..2 {
-                add(new[i], old[i].load(Relaxed).wrapping_sub(copied[i]));
-            }
-        }
         let (xdp, slow) = (shared.maps.xdp_rows().last(), shared.maps.slow_row());
         let rows = old.rows();
         for (index, &(counters, state)) in rows.iter().enumerate() {
@@ -133,10 +142,6 @@ impl Takeover {
             }
         }
     }
-}
-
-fn counters(slot: &Slot) -> [&AtomicU64; 2] {
-    [&slot.packets, &slot.bytes]
 }
 
 fn totals(row: &Counters) -> impl Iterator<Item = &AtomicU64> {

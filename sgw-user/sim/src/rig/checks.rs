@@ -45,9 +45,11 @@ impl Rig {
             ),
             ([0; 5], 0, 0)
         );
-        // The gateway's own record and those of its peers stay.
+        // The gateway's own record, those of its peers, and the last number of a usage record stay.
         assert!(
-            self.store.keys().all(|key| key >> 56 <= 2),
+            self.store
+                .keys()
+                .all(|key| matches!(key >> 56, 0..=2 | 0x13)),
             "{:x?}",
             self.store.keys()
         );

@@ -200,6 +200,7 @@ impl Rig {
         for change in self.sgw.initial_changes() {
             match change {
                 Change::Set(teid, tunnel) => _ = tunnels.insert(teid, tunnel),
+                Change::Remove(teid) => _ = tunnels.remove(&teid),
                 Change::SetClassifier(selector, new) => _ = classifiers.insert(selector, new),
                 _ => {}
             }

@@ -47,6 +47,8 @@ pub(crate) enum Request {
     Reload,
     /// [`Tunnel`]s, of one subscriber or of all.
     Tunnels(Option<Subscriber>),
+    /// [`super::usage::Item`]s, of one subscriber or of all.
+    Usage(Option<Imsi>),
     /// A [`Peers`].
     Peers,
     /// An [`Activity`] for each interval, with this many of the busiest tunnels.

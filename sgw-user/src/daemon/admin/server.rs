@@ -20,7 +20,7 @@ use sgw_datapath::{Attachment, watchdog};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::{END, ERROR, ITEM, Request, Stats, Status, listing, streams};
-use crate::daemon::{StateDir, signalling::Handle};
+use crate::daemon::{StateDir, signalling::Handle, usage};
 
 /// These threads have no heartbeat: each may wait for its client for good, and holds up no other.
 const CLIENT_THREAD: &str = "sgw-client";
@@ -130,6 +130,7 @@ fn answer(request: Request, handle: &Handle, reply: &mut Reply<'_>) -> Result<()
         }
         Request::Reload => reply.item(&handle.reloader.reload(handle, "sgw reload")?),
         Request::Tunnels(subscriber) => listing::tunnels(handle, subscriber, reply),
+        Request::Usage(imsi) => usage::list(handle, imsi, |item| reply.item(&item)),
         Request::Peers => reply.item(&listing::peers(handle)?),
         Request::Top { interval, tunnels } => streams::top(handle, interval, tunnels, reply),
         Request::Trace(subscriber) => streams::trace(handle, subscriber, reply),

@@ -12,6 +12,7 @@ use crate::daemon::{
     replication::{self, Role},
     signalling::Handle,
     store::StoreReport,
+    usage,
 };
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -50,6 +51,9 @@ pub(crate) struct Status {
     /// The threads that make no progress. `/health` fails while there are any.
     #[serde(default)]
     pub stalled_threads: Vec<String>,
+    /// Only with `--usage-dir`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub usage: Option<usage::Report>,
     /// Only with `--replicate`.
     #[serde(flatten)]
     pub pair: Option<replication::Report>,
@@ -57,13 +61,14 @@ pub(crate) struct Status {
 
 impl Status {
     pub(in crate::daemon) fn of(handle: &Handle) -> Result<Self> {
-        let (counters, restart_counter, store, pools) = handle.call(|gateway| {
+        let (counters, restart_counter, store, pools, usage) = handle.call(|gateway| {
             let (counters, store) = (gateway.controller.counters(), &gateway.store);
             (
                 counters,
                 gateway.restart_counter(),
                 store.report(),
                 gateway.controller.pools(),
+                gateway.usage_report(),
             )
         })?;
         let config = &handle.config.control;
@@ -81,6 +86,7 @@ impl Status {
             .map_or(state, Role::name);
         Ok(Self {
             pair,
+            usage,
             version: env!("CARGO_PKG_VERSION").into(),
             pid: process::id(),
             uptime_seconds: handle.started.elapsed().as_secs(),

@@ -28,7 +28,7 @@ use self::{
     local_address::LocalAddress,
     values::{Network, OwnAddress, Span},
 };
-use super::{DEFAULT_STATE_DIR, logging::LogSettings, replication};
+use super::{DEFAULT_STATE_DIR, logging::LogSettings, replication, usage};
 
 /// The settings of one run, with the defaults filled in.
 #[derive(Debug, Clone)]
@@ -39,6 +39,7 @@ pub(crate) struct Config {
     pub metrics: Option<SocketAddr>,
     pub detach_on_exit: bool,
     pub replication: Option<replication::Settings>,
+    pub usage: Option<usage::Settings>,
 }
 
 impl Options {
@@ -105,7 +106,9 @@ impl Options {
             control.anchor.pmip = section.resolve()?;
         }
         datapath.gre = control.anchor.pmip.enabled;
+        datapath.usage = self.usage_dir.is_some();
         Ok(Config {
+            usage: usage::Settings::resolve(self)?,
             replication: replication::Settings::resolve(self, &control, &datapath)?,
             control,
             datapath,

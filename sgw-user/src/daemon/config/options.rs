@@ -17,12 +17,14 @@ use super::values::{
 use crate::daemon::{
     embedded::{BreakoutSection, PmipSection},
     logging::LogFormat,
+    usage,
 };
 
 const SIGNALLING: &str = "Signalling";
 const USER_PLANE: &str = "User plane";
 const GUARDS: &str = "Limits and guards";
 const PAIR: &str = "Standby";
+const USAGE: &str = "Usage records";
 const WATCHING: &str = "Logs and metrics";
 
 /// What is `None` or empty was not given, and keeps its default.
@@ -209,6 +211,28 @@ pub(crate) struct Options {
     /// GTP-U Error Indications sent a second [default: 100]
     #[arg(long, value_name = "N", help_heading = GUARDS)]
     pub error_indication_rate: Option<Ranged<0>>,
+
+    /// Write a usage record for each bearer to files in this directory [default: off]
+    #[arg(long, value_name = "DIR", help_heading = USAGE)]
+    pub usage_dir: Option<PathBuf>,
+    /// The form of those files [default: csv]
+    #[arg(long, value_name = "FORMAT", help_heading = USAGE)]
+    pub usage_format: Option<usage::Format>,
+    /// Close a partial record when a bearer's has been open this long, or "off" [default: 15min]
+    #[arg(long, value_name = "TIME", help_heading = USAGE)]
+    pub usage_time_limit: Option<Span>,
+    /// Close a partial record when a bearer's has this many bytes; 0 for no limit [default: 1GiB]
+    #[arg(long, value_name = "SIZE", help_heading = USAGE)]
+    pub usage_volume_limit: Option<Size>,
+    /// Finish a file when it is this big [default: 16MiB]
+    #[arg(long, value_name = "SIZE", help_heading = USAGE)]
+    pub usage_file_size: Option<Size>,
+    /// Finish a file when it is this old [default: 5min]
+    #[arg(long, value_name = "TIME", help_heading = USAGE)]
+    pub usage_file_age: Option<Timeout>,
+    /// How often the standby gets the counters, which is what a failover can lose [default: 5s]
+    #[arg(long, value_name = "TIME", help_heading = USAGE)]
+    pub usage_checkpoint: Option<Timeout>,
 
     /// Be one of an active and a standby, which share this Valkey or Redis; rediss:// for TLS
     #[arg(long, value_name = "redis://HOST:PORT", help_heading = PAIR)]

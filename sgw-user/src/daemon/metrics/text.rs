@@ -21,6 +21,7 @@ pub(super) fn render(status: &Status, stats: &Stats) -> String {
     let mut page = Page::default();
     gateway(&mut page, status, stats);
     status.pair.iter().for_each(|it| pair(&mut page, it));
+    status.usage.iter().for_each(|it| usage(&mut page, it));
     settings(&mut page, status);
     user_plane(&mut page, &stats.datapath);
     sessions(&mut page, &stats.control);
@@ -121,6 +122,25 @@ fn pair(page: &mut Page, now: &Report) {
         .is(details.epoch);
     page.metric("replication_takeovers_total", "Promotions of this process.")
         .is(details.takeovers);
+}
+
+fn usage(page: &mut Page, now: &crate::daemon::usage::Report) {
+    page.metric("usage_healthy", "Whether usage records reach their files.")
+        .is(now.alarm.is_none());
+    page.metric("usage_records_total", "Usage records written.")
+        .is(now.written_records);
+    page.metric("usage_waiting_records", "Usage records not yet written.")
+        .is(now.waiting_records);
+    page.metric(
+        "usage_lost_records_total",
+        "Usage records that had no room to wait.",
+    )
+    .is(now.lost_records);
+    page.metric(
+        "usage_write_errors_total",
+        "Failed writes of usage records.",
+    )
+    .is(now.write_errors);
 }
 
 fn user_plane(page: &mut Page, now: &sgw_datapath::Stats) {

@@ -33,7 +33,7 @@ pub(super) struct Replica {
     records: HashMap<u64, (Box<[u8]>, u32)>,
     snapshot: u32,
     in_snapshot: bool,
-    is_complete: bool,
+    pub is_complete: bool,
     markers: VecDeque<PendingMarker>,
 }
 

@@ -15,6 +15,8 @@ pub struct Digits<const KIND: u8>([u8; 8]);
 pub type Imsi = Digits<1>;
 /// The IMEI or IMEISV (8.10).
 pub type Mei = Digits<75>;
+/// The MSISDN, in international form (8.11).
+pub type Msisdn = Digits<76>;
 
 impl<const KIND: u8> Digits<KIND> {
     /// The digits in TBCD, padded with ones.

@@ -10,15 +10,17 @@ mod identity;
 mod ie;
 mod indication;
 pub mod instance;
+mod location;
 mod message;
 mod values;
 
 pub use builder::{Builder, build, piggyback};
 pub use cause::{Cause, CauseIe};
 pub use codes::{IeType, InterfaceType, MessageType};
-pub use identity::{Apn, Digits, FqCsid, Imsi, Mei};
+pub use identity::{Apn, Digits, FqCsid, Imsi, Mei, Msisdn};
 pub use ie::{Ie, Ies, Value};
 pub use indication::{Flag, Indication};
+pub use location::{Plmn, Uli};
 pub use message::{Error, Header, Message, Sequence};
 pub use values::{
     Ambr, Arp, BearerQos, ChargingId, Ebi, EpcTimer, Fteid, NodeFeatures, NodeType, Paa, PdnType,

@@ -7,9 +7,10 @@ mod embedded;
 mod node;
 mod session;
 mod transaction;
+mod usage;
 mod values;
 
-pub(super) use self::{embedded::*, node::*, session::*, transaction::*, values::*};
+pub(super) use self::{embedded::*, node::*, session::*, transaction::*, usage::*, values::*};
 use super::{
     codec::{Bytes, DecodeError, Format, Holds, Reader, write_bytes, write_list},
     define::{conversions, enums, structs},

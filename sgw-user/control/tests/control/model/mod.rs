@@ -6,6 +6,7 @@
 mod checks;
 mod requests;
 mod responses;
+mod usage;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -29,13 +30,15 @@ struct World {
     /// The refusals that know our TEID, with the bearers of the requests that they answer.
     refusals: BTreeMap<Vec<u8>, Vec<Ebi>>,
     ledger: checks::Ledger,
+    usage: usage::Collector,
     restart_counter: u8,
 }
 
 impl World {
     fn new(seed: u64) -> Self {
-        // Every fourth run is short of everything.
+        // Every fourth run is short of everything, and every third has usage records.
         let rig = Rig::with(|config| {
+            config.usage = seed.is_multiple_of(3).then_some(crate::usage::CONFIG);
             if seed.is_multiple_of(4) {
                 (
                     config.limits.bearers,
@@ -53,6 +56,7 @@ impl World {
             replies: BTreeMap::new(),
             refusals: BTreeMap::new(),
             ledger: Default::default(),
+            usage: Default::default(),
             restart_counter: 0,
         }
     }
@@ -187,6 +191,7 @@ impl World {
                 }
             }
         }
+        self.usage.collect(&mut self.rig);
         checks::tunnels_are_what_sessions_imply(&self.rig);
     }
 
@@ -204,6 +209,7 @@ impl World {
                 |out| _ = out.put(0, Indication::of(&[Flag::SI])),
             );
         }
+        self.usage.collect(&mut self.rig);
         self.rig.assert_empty();
     }
 }

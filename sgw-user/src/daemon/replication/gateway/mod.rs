@@ -166,6 +166,15 @@ impl Replication {
         matches!(self.mode, Mode::Active | Mode::AwaitingAddresses(_)) && self.may_serve()
     }
 
+    pub fn is_in_sync(&self) -> bool {
+        self.pair.read(|state| state.in_sync)
+    }
+
+    /// Whether this is a standby whose controller holds what the store does, and nothing else.
+    pub fn follows_whole_state(&self) -> bool {
+        matches!(&self.mode, Mode::Standby(replica) if replica.is_complete)
+    }
+
     fn may_serve(&self) -> bool {
         self.stopping_since.is_none() && self.pair.lease.is_valid()
     }

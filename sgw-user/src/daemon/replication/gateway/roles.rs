@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use sgw_control::{Controller, Datagram, Effects, RECORD_VERSION};
+use sgw_control::{Controller, Datagram, Effects, RECORD_VERSION, usage::Pass};
 use tracing::{error, info, warn};
 
 use super::{Intake, Leftover, Mode, Replication, new_controller, start};
@@ -63,7 +63,10 @@ impl Gateway {
             }
             Mode::Active if pair.wants_switchover.load(SeqCst) => {
                 match pair.read(|it| it.in_sync) {
-                    true => replication.mode = Mode::Draining(Instant::now()),
+                    true => {
+                        self.scan_all_usage(Pass::Checkpoint, |it| it.replicate(replication, None));
+                        replication.mode = Mode::Draining(Instant::now());
+                    }
                     false => pair.wants_switchover.store(false, SeqCst),
                 }
             }
@@ -113,6 +116,10 @@ impl Gateway {
         let mut markers = replica.pending_markers(&self.controller);
         self.replicate(replication, None);
         self.datapath.apply(&mut markers);
+        if self.usage.is_some() {
+            // The restored controller adds the counts that the partner has stored.
+            self.datapath.reset_counters();
+        }
         // After a failover packets cannot flow soon enough. In a switchover the partner forwards
         // them until this gateway can do all that it does.
         pair.update(|state| state.forwards = !promotion.planned);
@@ -155,6 +162,7 @@ impl Gateway {
         self.datapath.set_restart_counter(restart_counter);
         self.embedded.set_active(true);
         self.update_trace();
+        self.begin_usage();
         (replication.tenure, replication.snapshot_end) = (promotion.tenure, 0);
         replication.mode = Mode::AwaitingAddresses(began);
         let sessions = self.controller.counters().sessions;

@@ -1,0 +1,5 @@
+//! Usage records, against what the far ends have counted.
+
+mod call_flows;
+mod kills;
+mod operations;
