@@ -8,7 +8,7 @@ use core::sync::atomic::AtomicU64;
 /// A tunnel's entry in the map `SGW_POLICERS`.
 #[repr(C)]
 pub struct Policer {
-    /// A [`Rate`]. Userspace writes its low half, and both paths count drops in its high half.
+    /// A [`Rate`]. Userspace writes its limit, and both paths count drops in it.
     pub rate: AtomicU64,
     /// A [`Bucket`]. It is unused if the rate is [shared](Rate::shared_with).
     pub bucket: AtomicU64,
@@ -24,7 +24,7 @@ impl Policer {
     }
 }
 
-/// A tunnel's limit, and in the high 32 bits how many packets that limit has cost it.
+/// A tunnel's limit, above it [`Rate::CONTENDED`], and how many packets the limit has cost.
 ///
 /// The limit is zero for none, the time of a byte in 1/256 ns, or a flag and the index of the
 /// [`Policer`] whose rate and bucket the tunnel shares.
@@ -34,8 +34,10 @@ pub struct Rate(pub u64);
 impl Rate {
     /// No limit.
     pub const NONE: Self = Self(0);
+    /// A flag: another tunnel has shared this one's bucket, so any CPU may be charging it.
+    pub const CONTENDED: u64 = 1 << 32;
     /// One packet in the count of drops.
-    pub const ONE_DROP: u64 = 1 << 32;
+    pub const ONE_DROP: u64 = 1 << 33;
     const SHARED: u32 = 1 << 31;
     /// The time of a byte at 1 kbit/s, which is below [`Self::SHARED`].
     const SLOWEST: u64 = 8_000_000 << 8;
@@ -54,7 +56,7 @@ impl Rate {
         Self((Self::SHARED | index) as u64)
     }
 
-    /// The rate without its count of drops.
+    /// The rate without its flag and its count of drops.
     #[inline(always)]
     pub const fn limit(self) -> Self {
         Self(self.0 as u32 as u64)
@@ -75,9 +77,9 @@ impl Rate {
         self.0 as i32 > 0
     }
 
-    /// How many packets were dropped, modulo 2³².
+    /// How many packets were dropped, modulo 2³¹.
     pub const fn drops(self) -> u64 {
-        self.0 >> 32
+        self.0 / Self::ONE_DROP
     }
 
     /// The nanoseconds that this many bytes take. The result is even: see [`Bucket::OVERRUN`].

@@ -35,7 +35,11 @@ impl Policers {
         let new = match limit.filter(applies) {
             None => Rate::NONE,
             Some(limit) if limit.bucket == teid => Rate::of_kbps(limit.kbps),
-            Some(limit) => Rate::shared_with(self.index(limit.bucket)),
+            Some(limit) => {
+                let holder = self.index(limit.bucket);
+                (self.entries[holder as usize].rate).fetch_or(Rate::CONTENDED, Relaxed);
+                Rate::shared_with(holder)
+            }
         };
         let old = Rate(entry.rate.load(Relaxed)).limit();
         if old != new {

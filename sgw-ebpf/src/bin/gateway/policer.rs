@@ -25,7 +25,7 @@ static SGW_POLICERS: Array<Policer> = Array::with_max_entries(1, BPF_F_MMAPABLE)
 pub fn police<S: Shape>(work: &mut Work<S>) -> Step {
     let passes = match S::PLAIN {
         _ if !S::METERS || !enabled(feature::BIT_RATES) => true,
-        true => admit(work.teid, work.payload.user_length, None),
+        true => admit::<true>(work.teid, work.payload.user_length, None),
         false if S::ANY && !gtp::is_g_pdu(work.payload.head) => true,
         false => admit_packet(work.teid, work.payload.user_length),
     };
@@ -65,12 +65,12 @@ fn conclude<S: Shape>(work: &mut Work<S>, passes: bool) -> Step {
 
 #[inline(never)]
 fn admit_packet(teid: u32, length: u32) -> bool {
-    admit(teid, length, None)
+    admit::<false>(teid, length, None)
 }
 
 #[inline(never)]
 fn admit_datagram(teid: u32, length: u32, passes: bool) {
-    admit(teid, length, Some(passes));
+    admit::<false>(teid, length, Some(passes));
 }
 
 #[inline(never)]
@@ -80,9 +80,9 @@ fn conforms(teid: u32) -> bool {
 }
 
 /// Charges the packet or counts its drop, and says whether it passes. `decided` has that answer if
-/// it was given before.
+/// it was given before. `IS_OWNER` says that only this CPU has packets of the tunnel.
 #[inline(always)]
-fn admit(teid: u32, length: u32, decided: Option<bool>) -> bool {
+fn admit<const IS_OWNER: bool>(teid: u32, length: u32, decided: Option<bool>) -> bool {
     let Some((own, rate, bucket)) = find(teid) else {
         return true;
     };
@@ -95,9 +95,12 @@ fn admit(teid: u32, length: u32, decided: Option<bool>) -> bool {
         own.rate.atomic_add(Rate::ONE_DROP);
         return false;
     }
-    // If the exchange fails, another CPU has restarted the bucket.
-    let time = rate.time_of(length);
-    if !(seen.restarted(now)).is_some_and(|start| bucket.replace(seen.0, start + time)) {
+    let (time, restarted) = (rate.time_of(length), seen.restarted(now));
+    if IS_OWNER && rate.0 & Rate::CONTENDED == 0 {
+        // At the moment when the tunnel moves to another CPU, a packet may go uncharged.
+        bucket.write(restarted.unwrap_or(seen.0) + time);
+    } else if !restarted.is_some_and(|start| bucket.replace(seen.0, start + time)) {
+        // If the exchange has failed, another CPU has restarted the bucket.
         bucket.atomic_add(time);
     }
     true
