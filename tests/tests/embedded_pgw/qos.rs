@@ -73,6 +73,27 @@ fn a_call_has_its_own_bearer_across_a_handover_and_a_restart() -> Result<()> {
     Ok(())
 }
 
+/// At 1 kbit/s two such packets pass, and the third is 11 s early.
+#[test]
+fn downlink_that_overflows_the_tunnel_is_policed_on_the_slow_path() -> Result<()> {
+    let setup = Setup::default().flags("--enforce-bit-rates breakout");
+    let (mut lab, server) = start(setup, "ambr-downlink-kbps = 1\n")?;
+    let mut ue = lab.ue();
+    ue.connect(&lab.pdn("local"))?;
+    let device = Device::start(&lab, &ue, Ue::FIRST, 1500)?;
+    let address = ue.pdns[0].paa.v4;
+    let _receiver = device.netns.udp((address, 9))?;
+    let sender = server.host.netns.udp((Server::address(Family::V4), 0))?;
+    for _ in 0..5 {
+        sender.send_to(&[0; 1450], (address, 9))?;
+    }
+    wait_until("two packets to pass and three to be dropped", || {
+        let counts = ["slow_packets", "drops/rate_limited"];
+        let [passed, dropped] = counts.map(|name| lab.sgw.counter(&format!("/datapath/{name}")));
+        Ok((passed?, dropped?) == (2, 3))
+    })
+}
+
 /// Only an upper bound holds on a busy machine. `SGW_FULL_COUNTS=1` also wants 90% of 10 and of
 /// 100 Mbit/s, and needs a quiet one.
 #[test]

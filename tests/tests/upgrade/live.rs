@@ -87,6 +87,8 @@ fn upgrade(setup: Setup, end: fn(&mut sgw::lab::Gateway) -> Result<()>) -> Resul
             some_handovers()?;
             end(&mut lab.sgw)?;
             lab.sgw.binary = sgw_tests::sgw().into();
+            // The release stored no rates, so this must cost its sessions no packet.
+            lab.sgw.args.push("--enforce-bit-rates=all".into());
             lab.sgw.start()?;
             some_handovers()
         };
@@ -100,7 +102,9 @@ fn upgrade(setup: Setup, end: fn(&mut sgw::lab::Gateway) -> Result<()>) -> Resul
     assert_eq!(status["datapath"]["took_over"], true);
     assert_eq!(status["restart_counter"], counter);
     assert!(lab.sgw.counter("/datapath/xdp_packets")? > forwarded);
-    assert_same_items("sessions", &sessions_but(&lab, &moving)?, &sessions);
+    let kept = sessions_but(&lab, &moving)?;
+    assert_same_items("sessions", &kept, &sessions);
+    assert!(kept.iter().all(|it| it["ambr_kbps"].is_null()), "{kept:?}");
 
     idle.service_request(&lab.enb2)?;
     idle.start_traffic();

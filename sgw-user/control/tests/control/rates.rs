@@ -103,6 +103,22 @@ fn a_modify_bearer_command_takes_effect_as_the_pgw_grants_it() {
 }
 
 #[test]
+fn a_standby_has_the_same_limits() {
+    let (mut rig, mut standby) = (Rig::new(), Rig::new());
+    let pdn = rig.attach(1);
+    rig.add_bearer(pdn, 6, 1);
+    for ambr in [messages::AMBR, LOWER] {
+        update_bearer(&mut rig, pdn, 5, (None, ambr), ACCEPTED);
+        for (&key, value) in &rig.store {
+            standby.sgw.follow(key, Some(value), |_, _| ()).unwrap();
+        }
+        standby.settle();
+        assert_eq!(standby.tunnels, rig.tunnels);
+        assert_eq!(limits(&standby, pdn, 5).0, [ambr.uplink, ambr.downlink]);
+    }
+}
+
+#[test]
 fn a_forwarding_tunnel_has_no_limit() {
     let mut rig = Rig::new();
     let pdn = rig.attach(1);

@@ -93,6 +93,18 @@ fn tunnels_on_two_cpus_and_the_slow_path_draw_on_one_bucket() {
 }
 
 #[test]
+fn uplink_in_gre_is_policed() {
+    let mut rig = Rig::new(|it| (it.gre, it.bit_rates) = (true, Enforcement::All));
+    let entries = Mapped::new(&rig.object.array("SGW_POLICERS").unwrap()).unwrap();
+    Policers::new(Enforcement::All, entries).set(LOCAL, slowest(LOCAL));
+    let lma = rig.peer(1, &Outer::between("10.2.0.1", "10.2.0.9"));
+    rig.set(LOCAL, Route::new(Action::Gre, lma, 1));
+    let packet = Outer::between("10.45.0.2", "192.0.2.1").udp_packet(&pattern(1372));
+    let frame = Outer::between("10.1.0.7", "10.1.0.1").udp(&gtpu::g_pdu(LOCAL, &packet));
+    assert_eq!([(); 3].map(|()| passes(&rig, &frame)), [true, true, false]);
+}
+
+#[test]
 fn a_punted_packet_is_left_for_the_slow_path_to_charge() {
     let (rig, policers) = rig(Enforcement::All);
     policers.set(LOCAL, slowest(LOCAL));
