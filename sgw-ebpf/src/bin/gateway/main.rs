@@ -95,8 +95,7 @@ fn relay(frame: Frame) -> u32 {
     if !enabled(feature::COMMON_PATH) {
         cold_path();
         if enabled(feature::METERED_PATH)
-            && let action = metered(frame)
-            && action != XDP_ABORTED
+            && let Some(action) = attempt::<Metered>(frame)
         {
             return action;
         }
@@ -119,13 +118,6 @@ fn usual<const FRAGMENT: bool>(frame: Frame) -> Option<u32> {
         true => attempt::<Usual<true, FRAGMENT>>(frame),
         false => attempt::<Usual<false, FRAGMENT>>(frame),
     }
-}
-
-/// Returns `XDP_ABORTED` for a frame that needs a wider shape. A function of its own, so that it
-/// takes no register and no stack from [`Plain`].
-#[inline(never)]
-fn metered(frame: Frame) -> u32 {
-    attempt::<Metered>(frame).unwrap_or(XDP_ABORTED)
 }
 
 /// Returns `XDP_ABORTED` for a frame that needs the shape [`Any`].
