@@ -60,12 +60,18 @@ impl Interfaces {
         }
         let mut shared_ports = Vec::new();
         for address in settings.addresses() {
-            // The veth pair serves every PGW that can reach such an S5-U address.
-            if settings.s5u.v4.is_some_and(|s5u| s5u == address)
-                && address.is_loopback()
-                && settings.same_host_s5u.v4.is_some()
-                && settings.s1u.v4 != settings.s5u.v4
-            {
+            // Only a PGW on this host can reach such an S5-U address.
+            let is_only_s5u = settings.s5u.v4.is_some_and(|s5u| s5u == address)
+                && settings.s1u.v4 != settings.s5u.v4;
+            if is_only_s5u && address.is_loopback() {
+                found
+                    .slow_path
+                    .extend(settings.same_host_s5u.v4.is_none().then(|| {
+                        format!(
+                            "{address} is a loopback address, and XDP cannot forward on loopback \
+                         without --same-host-pgw"
+                        )
+                    }));
                 continue;
             }
             shared_ports.extend(found.add_for(network, address, &settings.interfaces)?);

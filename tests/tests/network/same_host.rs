@@ -215,6 +215,25 @@ fn a_pgw_gets_the_address_that_its_user_plane_can_reach() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn an_enodeb_on_loopback_is_served_by_the_slow_path() -> Result<()> {
+    let flags = ON_LOOPBACK.replace("10.1.0.1", "127.0.0.6");
+    let host = Host::new(XdpMode::Native, &flags)?;
+    let nodes = host.nodes((&host.netns, "127.0.0.4"))?;
+    let bearer = host.bearer(&nodes, (&host.netns, "127.0.0.7"))?;
+    let enb = host.netns.udp(([127, 0, 0, 2], PORT))?;
+    enb.set_read_timeout(Some(TIMEOUT))?;
+    let fteid = Fteid::new(InterfaceType::S1U_ENODEB, AT_ENB, enb.local_addr()?.ip());
+    bearer.session.modify(fteid)?;
+    let (packet, mut buffer) = (user_packet(1, 1400), [0; 2048]);
+    bearer.send_down(1, 1400)?;
+    let (length, gateway) = enb.recv_from(&mut buffer)?;
+    assert_eq!(buffer[..length], gtpu::g_pdu(AT_ENB, &packet));
+    enb.send_to(&gtpu::g_pdu(bearer.session.uplink.teid, &packet), gateway)?;
+    assert_eq!(bearer.at_pgw()?, gtpu::g_pdu(AT_PGW, &packet));
+    Ok(())
+}
+
 fn what_xdp_punts_reaches_the_slow_path(mode: XdpMode) -> Result<()> {
     let flags = format!("{ON_LOOPBACK} --allow-s5u 127.0.0.7");
     let host = Host::new(mode, &flags)?;
@@ -256,6 +275,9 @@ fn the_pair_outlives_the_process_and_goes_with_detach(mode: XdpMode) -> Result<(
     let bearer = host.bearer(&nodes, (&host.netns, "127.0.0.7"))?;
     bearer.connect(&host.enb)?;
     bearer.expect_xdp(&gateway)?;
+    let known = bearer.gateway()?.ip().to_string();
+    assert!(gateway.output("status")?.contains(&known));
+    assert!(gateway.output("tunnels")?.contains(&known));
     gateway.kill();
     bearer.exchange(1, 1000)?;
 

@@ -86,8 +86,10 @@ impl Tunnel {
             Side::Access => handle.config.control.advertised().s1u,
             Side::Core => handle.config.control.advertised().s5u,
         };
+        let same_host = handle.config.datapath.same_host_s5u.iter();
+        let same_host = same_host.filter(|_| report.from == Side::Core);
         Self {
-            addresses: addresses.iter().collect(),
+            addresses: same_host.chain(addresses.iter()).collect(),
             path: report.peer.as_ref().map(Path::to),
             role: owner.as_ref().map(|owner| owner.role),
             ebi: owner.as_ref().and_then(|owner| owner.ebi),
