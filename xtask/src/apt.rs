@@ -91,6 +91,20 @@ pub struct Lists(Vec<String>);
 impl Lists {
     /// Fetches the lists of `sources`, the text of a `sources.list`, into `dir`. This needs no root.
     pub fn private(dir: &Path, sources: &str) -> Result<Self> {
+        Self::fetch(dir, sources, &[])
+    }
+
+    /// The same for another architecture, of which no package counts as installed.
+    pub fn foreign(dir: &Path, sources: &str, arch: &str) -> Result<Self> {
+        let options = [
+            format!("-oAPT::Architecture={arch}"),
+            format!("-oAPT::Architectures={arch}"),
+            "-oDir::State::Status=/dev/null".into(),
+        ];
+        Self::fetch(dir, sources, &options)
+    }
+
+    fn fetch(dir: &Path, sources: &str, options: &[String]) -> Result<Self> {
         for empty in ["lists/partial", "cache", "none"] {
             fs::create_dir_all(dir.join(empty))?;
         }
@@ -103,7 +117,7 @@ impl Lists {
             ("Cache", "cache"),
         ];
         let option = |(name, path)| format!("-oDir::{name}={}", dir.join(path).display());
-        let lists = Self(paths.map(option).into());
+        let lists = Self([&paths.map(option), options].concat());
         lists.command("apt-get update -qq").run()?;
         Ok(lists)
     }

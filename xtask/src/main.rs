@@ -1,6 +1,9 @@
 //! `cargo xtask`: sets a machine up, and builds, tests and packages the gateway.
 
 mod apt;
+mod arch;
+mod arm64_demo;
+mod image;
 mod package;
 mod released;
 mod setup;
@@ -40,7 +43,11 @@ enum Task {
     /// Run rustfmt, clippy and every test
     Test(test::Args),
     /// Write a Debian package into target/debian
-    Package,
+    Package(arch::Build),
+    /// Write an OCI image into target/image
+    Image(image::Args),
+    /// Build the gateway for arm64, and run `sgw demo` on an arm64 kernel under QEMU
+    DemoArm64(arm64_demo::Args),
 }
 
 fn main() -> ExitCode {
@@ -48,7 +55,9 @@ fn main() -> ExitCode {
         Task::Setup { vm, standby } => set_up(vm, standby),
         Task::Demo { args } => demo(&args),
         Task::Test(args) => test::run(&args),
-        Task::Package => package::run(),
+        Task::Package(build) => package::run(&build),
+        Task::Image(args) => image::run(&args),
+        Task::DemoArm64(args) => arm64_demo::run(&args),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

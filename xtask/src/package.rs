@@ -4,13 +4,13 @@ use std::{
     fs::{self, Permissions},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
-    process::Command,
 };
 
 use anyhow::{Context, Result};
 
 use crate::{
     apt::{self, Tool},
+    arch::{Arch, Build},
     shell::{self, Run, command},
 };
 
@@ -48,21 +48,21 @@ const FILES: [(&str, &str, u32); 10] = [
     ("docs/sgw.toml", "etc/sgw/sgw.toml", 0o644),
 ];
 
-pub fn run() -> Result<()> {
+pub fn run(build: &Build) -> Result<()> {
     apt::provide(&[
         Tool::new("dpkg-shlibdeps", "dpkg-dev"),
         Tool::new("strip", "binutils"),
     ])?;
-    let binary = crate::build_release()?;
+    let (arch, binary) = (build.arch(), build.binary()?);
     let out = shell::target_dir()?.join("debian");
     shell::empty_dir(&out)?;
     let tree = Tree(out.join("debian/sgw"));
-    tree.add_program(&binary)?;
+    tree.add_program(arch, &binary)?;
     tree.add_documents()?;
     for (from, to, mode) in FILES {
         tree.copy(&shell::workspace().join(from), to, mode)?;
     }
-    tree.add_control(&out)?;
+    tree.add_control(arch, &out)?;
     // The builder's umask must not decide who can read what is installed.
     command("chmod -R u+w,go=u,go-w").arg(&tree.0).run()?;
     command("dpkg-deb --root-owner-group --build")
@@ -76,13 +76,14 @@ struct Tree(PathBuf);
 
 impl Tree {
     /// The binary, and the man pages and completions that it writes for itself.
-    fn add_program(&self, binary: &Path) -> Result<()> {
+    fn add_program(&self, arch: Arch, binary: &Path) -> Result<()> {
         self.copy(binary, "usr/bin/sgw", 0o755)?;
-        command("strip --remove-section=.comment")
+        arch.tool("strip")
+            .arg("--remove-section=.comment")
             .arg(self.0.join("usr/bin/sgw"))
             .run()?;
         let share = self.0.join("usr/share");
-        Command::new(binary).arg("generate").arg(&share).run()?;
+        arch.run(binary)?.arg("generate").arg(&share).run()?;
         command("gzip -9nr").arg(share.join("man")).run()
     }
 
@@ -108,7 +109,7 @@ impl Tree {
     }
 
     /// `work` holds the tree as `debian/sgw`, which is where dpkg's tools look for it.
-    fn add_control(&self, work: &Path) -> Result<()> {
+    fn add_control(&self, arch: Arch, work: &Path) -> Result<()> {
         let control = fs::read_to_string(shell::workspace().join("xtask/debian/control"))?;
         fs::write(
             work.join("debian/control"),
@@ -119,9 +120,11 @@ impl Tree {
             .read()?;
         fs::write(work.join("debian/changelog"), changelog)?;
         command("dpkg-shlibdeps debian/sgw/usr/bin/sgw")
+            .env("DEB_HOST_ARCH", arch.name())
             .current_dir(work)
             .run()?;
         command("dpkg-gencontrol -Pdebian/sgw")
+            .env("DEB_HOST_ARCH", arch.name())
             .current_dir(work)
             .run()?;
         let sums = command("find usr lib -type f -exec md5sum {} +")

@@ -80,6 +80,17 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
+/// Runs the test of the OCI image in `archive`.
+pub fn container(archive: &Path) -> Result<()> {
+    apt::provide(&[
+        setup::IP,
+        Tool::new("podman", "podman"),
+        Tool::new("runc", "runc"),
+    ])?;
+    let paths = vec![("SGW_IMAGE", archive.into())];
+    cargo_test("--workspace --test container", &paths)?.run()
+}
+
 fn folder(dir: &Path) -> Result<PathBuf> {
     let folder = dir.read_dir().and_then(|_| dir.canonicalize());
     folder.with_context(|| format!("--captures needs a folder: {}", dir.display()))
@@ -107,7 +118,8 @@ fn lint() -> Result<()> {
     cargo("fmt --all --check").run()?;
     say("Running clippy");
     // sgw-ebpf builds for the host too, so this covers the XDP programs.
-    cargo("clippy --locked --workspace --all-targets --test vm -- -D warnings").run()?;
+    cargo("clippy --locked --workspace --all-targets --test vm --test container -- -D warnings")
+        .run()?;
     find_unused_dependencies()?;
     lint_fuzz_targets()
 }

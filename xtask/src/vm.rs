@@ -19,7 +19,7 @@ use crate::{
     shell::{self, Run, command},
 };
 
-const SUITE: &str = "bookworm";
+pub const SUITE: &str = "bookworm";
 const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 /// Each kernel's directory, and the metapackage that names its latest build.
 const KERNELS: [(&str, &str); 2] = [
@@ -93,7 +93,7 @@ fn is_usable(root: &Path) -> bool {
 }
 
 /// A `sources.list` with this machine's Debian mirrors, and the backports on the same mirror.
-fn sources() -> Result<String> {
+pub fn sources() -> Result<String> {
     apt::require(&QEMU)?;
     let mut targets = command("apt-get indextargets --no-release-info --format");
     let targets = targets.arg("$(RELEASE) $(REPO_URI)").read()?;
@@ -102,7 +102,7 @@ fn sources() -> Result<String> {
         lines.find_map(|(release, uri)| (release == suite).then_some(uri))
     };
     let main = mirror(SUITE)
-        .with_context(|| format!("--vm needs Debian 12: apt has no source for {SUITE}"))?;
+        .with_context(|| format!("this needs Debian 12: apt has no source for {SUITE}"))?;
     let security = format!("{SUITE}-security");
     let suites = [
         (Some(main), SUITE.to_owned()),
