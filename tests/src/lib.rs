@@ -37,6 +37,11 @@ pub fn sgw() -> &'static Path {
     &BINARY
 }
 
+/// `PROMTOOL` if that is set, and otherwise a name for the shell's search.
+pub fn promtool() -> PathBuf {
+    env::var_os("PROMTOOL").map_or("promtool".into(), PathBuf::from)
+}
+
 /// A running [`Lab`] around the binary under test.
 pub fn lab(setup: Setup) -> anyhow::Result<Lab> {
     require_root();

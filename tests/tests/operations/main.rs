@@ -1,5 +1,6 @@
 //! The real binary as an operator meets it: its commands, its starts and stops, its stored state.
 
+mod alerts;
 mod commands;
 mod metrics;
 mod reload;

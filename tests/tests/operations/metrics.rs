@@ -1,7 +1,6 @@
 //! The metrics and the health check.
 
 use std::{
-    env,
     io::{Read, Seek, Write},
     net::TcpStream,
 };
@@ -49,7 +48,7 @@ fn the_metrics_pass_promtool_and_name_no_subscriber_or_peer() -> Result<()> {
     let mut file = tempfile::tempfile()?;
     file.write_all(page.as_bytes())?;
     file.rewind()?;
-    let mut promtool = Command::new(env::var_os("PROMTOOL").unwrap_or("promtool".into()));
+    let mut promtool = Command::new(sgw_tests::promtool());
     let verdict = promtool.args(["check", "metrics"]).stdin(file).output();
     let verdict =
         verdict.context("promtool is missing: run `cargo xtask test`, or set PROMTOOL")?;

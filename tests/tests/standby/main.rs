@@ -3,6 +3,7 @@
 //! `SGW_LEASE` replaces the lease, which is long here so that a busy machine causes no failover.
 
 mod failover;
+mod monitoring;
 mod partitions;
 mod planned;
 mod stores;
