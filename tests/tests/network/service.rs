@@ -36,13 +36,19 @@ fn the_units_capabilities_suffice_to_start_take_over_and_detach(mode: XdpMode) -
     let args = format!("{SIGNALLING} {USER_PLANE} --xdp-mode {mode} --max-bearers 1000");
     let mut gateway = Gateway::new(&script, &host, &args)?;
     let (pgw, source, target) = (core.v4(2)?, access.v4(2)?, access.v6(3)?);
+    let mut settings = UNIT.lines();
+    let reload = settings.find_map(|line| line.strip_prefix("ExecReload=/usr/bin/sgw "));
+    let reload = reload.context("the unit cannot reload")?;
     for starts in 1..=2 {
+        gateway.configure("")?;
         gateway.restart()?;
         assert_eq!(gateway.attachment()?.took_over, starts == 2);
         let old = Relay::warm(&gateway, &pgw, &source)?;
         let new = old.hand_over(&target, |number| old.packet(number, 100))?;
         new.carry(Path::Slow, &[new.packet(1, 200).fragmented()])?;
         assert_eq!(gateway.stats()?.xdp_end_markers, starts);
+        gateway.configure("allow-s5u = '10.2.0.0/24'")?;
+        assert!(gateway.output(reload)?.contains("applied allow-s5u"));
     }
     gateway.kill();
     gateway.output("detach")?;
