@@ -4,6 +4,7 @@ use std::{
     fs::{self, File},
     io,
     os::unix::fs::PermissionsExt,
+    path::Path,
 };
 
 use sgw::{
