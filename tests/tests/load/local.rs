@@ -108,6 +108,21 @@ fn signalling_memory_and_restart_are_measured() {
 }
 
 #[test]
+fn the_relay_and_a_sessions_memory_are_measured_with_usage_records_and_bit_rates() {
+    let report = report(&mut bench("--only metering --bearers 1000 --rounds 1"));
+    let cases = rows(&report["forwarding"]);
+    assert_eq!(cases.len(), 2);
+    for case in cases {
+        assert_eq!(case["path"], "metered");
+        assert_all_arrived(&case["gateways"][0]);
+        assert_all_counted(case);
+    }
+    let row = &report["signalling"][0];
+    assert_eq!(row["gateway"], "sgw, usage, bit rates");
+    assert!(row["bytes_per_session"].as_u64() > Some(0), "{row}");
+}
+
+#[test]
 fn churn_leaves_no_session_and_no_tunnel() {
     let churn = &report(&mut bench("--churn 2s"))["churn"];
     assert!(churn["samples"][9]["cycles"].as_u64() > Some(0), "{churn}");

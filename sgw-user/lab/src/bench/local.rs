@@ -54,6 +54,9 @@ impl Local {
             suite.order()?;
         }
         suite.other_paths()?;
+        if plan.has(Part::Metering) {
+            suite.metering()?;
+        }
         if plan.has(Part::Replication) {
             suite.replication()?;
         }
@@ -288,6 +291,24 @@ impl<'a> Suite<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Measures the relay with usage records and bit rates, and if asked by name also the
+    /// signalling and memory at the largest step.
+    fn metering(&mut self) -> Result<()> {
+        // Fewer bearers would exceed their APN-AMBR, and the closed loop would lose its frames.
+        let bearers = self.step_near(USUAL_BEARERS).max(USUAL_BEARERS);
+        let mut testbeds = self.start_all(Path::Metered, bearers)?;
+        self.attach(&mut testbeds, bearers)?;
+        self.forward(&mut testbeds, Path::Metered, Frames::Small, 1)?;
+        if self.plan.only.is_empty() {
+            return Ok(());
+        }
+        let most = self.step_near(u32::MAX);
+        testbeds = self.start_all(Path::Metered, most)?;
+        let mut attached = self.attach(&mut testbeds, most)?;
+        attached[0].gateway = format!("{OWN_NAME}, {}", Path::Metered.label());
+        self.hand_over(&mut testbeds, &mut attached)
     }
 
     /// Measures two gateways in turns, one of them with a store and a standby on this machine.

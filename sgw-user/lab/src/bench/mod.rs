@@ -47,6 +47,8 @@ pub enum Part {
     Headers,
     /// Allow-lists, DSCP marking and an IPsec policy for other peers, each alone
     Settings,
+    /// Usage records and bit rates both on; if it is named, also a session's memory with them
+    Metering,
     /// 1500-byte packets in two outer fragments; with `order`, also that check
     Fragments,
     /// The largest number of bearers, with Zipf's distribution

@@ -31,6 +31,8 @@ pub enum Path {
     Dscp,
     /// Inbound and outbound IPsec policies cover other peers.
     Ipsec,
+    /// Usage records are kept, and every bearer is policed but stays below its APN-AMBR.
+    Metered,
     Ipv6,
     Breakout,
     Gre,
@@ -59,6 +61,7 @@ impl Path {
             Self::AllowLists => "allow-lists",
             Self::Dscp => "DSCP",
             Self::Ipsec => "IPsec policy",
+            Self::Metered => "usage, bit rates",
             Self::Ipv6 => "IPv6",
             Self::Breakout => "breakout",
             Self::Gre => "GRE",
@@ -81,7 +84,11 @@ impl Path {
 
     /// Whether the gateways of `--compare` get this row. They have the addresses of `Relay`.
     pub fn is_compared(self) -> bool {
-        !self.is_ipv6() && !matches!(self, Self::Breakout | Self::Gre | Self::Slow)
+        !self.is_ipv6()
+            && !matches!(
+                self,
+                Self::Breakout | Self::Gre | Self::Metered | Self::Slow
+            )
     }
 
     /// Whether the kernel's IP forwarding is measured beside the row.
@@ -130,6 +137,7 @@ impl Path {
         }
         flags.extend(self.has(Self::Dscp).then(|| "--dscp 9=10".to_owned()));
         flags.extend(self.has(Self::Site).then(|| "--udp-checksums".to_owned()));
+        flags.extend((self == Self::Metered).then(|| "--enforce-bit-rates all".to_owned()));
         flags.join(" ")
     }
 

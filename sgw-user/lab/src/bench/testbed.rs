@@ -54,6 +54,12 @@ impl Testbed {
             path.flags()
         );
         let mut gateway = Gateway::new(&env::current_exe()?, &topology.inside, &arguments)?;
+        if path == Path::Metered {
+            let records = gateway.state_dir().with_file_name("usage");
+            gateway
+                .args
+                .push(format!("--usage-dir={}", records.display()));
+        }
         gateway.configure(&path.config())?;
         gateway.start()?;
         Self::local(OWN_NAME, Runner::Own(gateway), topology, path, bearers)
