@@ -109,7 +109,7 @@ impl Controller {
                     let anchor = self
                         .sessions
                         .with_teid(sgw)
-                        .and_then(|ue| ue.pdn(sgw)?.anchor);
+                        .and_then(|ue| ue.pdn(sgw)?.anchor());
                     let kind = anchor.map_or(EmbeddedKind::Local, |(kind, _)| kind);
                     self.handle_datagram(Path::Embedded(kind, sgw), &bytes);
                 }
@@ -117,7 +117,7 @@ impl Controller {
                     let Some(id) = self.find(sgw) else { continue };
                     self.with_ue(id, |_, ue| {
                         if let Some((_, uplink)) =
-                            ue.pdn_mut(sgw).and_then(|pdn| pdn.anchor.as_mut())
+                            ue.pdn_mut(sgw).and_then(|pdn| pdn.anchor.as_deref_mut())
                         {
                             *uplink = new;
                         }

@@ -45,7 +45,7 @@ pub fn request(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue) -> Outc
     let second = ue
         .pdns
         .iter()
-        .any(|pdn| named(pdn) && pdn.released.is_some_and(|first| first.by != role));
+        .any(|pdn| named(pdn) && pdn.released.as_ref().is_some_and(|first| first.by != role));
     if may_be_detach
         && ue.has_isr()
         && !second
@@ -82,14 +82,14 @@ fn await_other_node(
         .has(Flag::OI)
         .then(|| sgw.clock.now + sgw.config.t3);
     ue.live_pdns_mut().filter(|pdn| named(pdn)).for_each(|pdn| {
-        pdn.released = Some(Released { by, until });
+        pdn.released = Some(Box::new(Released { by, until }));
         pdn.defer_detach(request.ies);
     });
-    if ue
-        .pdns
-        .iter()
-        .all(|pdn| pdn.released.is_some_and(|released| released.by == by))
-    {
+    if ue.pdns.iter().all(|pdn| {
+        pdn.released
+            .as_ref()
+            .is_some_and(|released| released.by == by)
+    }) {
         ue.previous = ue.node_mut(by).take().map(|node| node.endpoint);
     }
 }
@@ -112,14 +112,17 @@ pub fn expire(sgw: &mut Controller, ue: &mut Ue) {
         pdn.is_live()
             && pdn
                 .released
+                .as_ref()
                 .and_then(|released| released.until)
                 .is_some_and(|until| until <= now)
     };
     for pdn in ue.pdns.iter().filter(|pdn| is_due(pdn)) {
         tell_pgw(sgw, ue.teid, pdn);
-        let others = ue
-            .nodes()
-            .filter(|&(role, _)| pdn.released.is_none_or(|released| released.by != role));
+        let others = ue.nodes().filter(|&(role, _)| {
+            pdn.released
+                .as_ref()
+                .is_none_or(|released| released.by != role)
+        });
         delete_bearer::tell(sgw, ue.teid, others, pdn, pdn.default_ebi);
     }
     ue.pdns.retain(|pdn| !is_due(pdn));

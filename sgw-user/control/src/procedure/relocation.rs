@@ -23,7 +23,7 @@ use crate::{
 
 /// Takes over the connection `pdn`, which exists at its PGW already.
 pub fn adopt(sgw: &mut Controller, request: &Request<'_>, ue: &mut Ue, mut pdn: Pdn) {
-    if let Some((kind, _)) = pdn.anchor {
+    if let Some((kind, _)) = pdn.anchor() {
         match sgw
             .call_embedded(|embedded, now, link| embedded.adopt(now, kind, request, pdn.teid, link))
         {

@@ -197,7 +197,7 @@ impl SessionRequest {
                 ..self.pgw
             },
             since: sgw.node.generation,
-            anchor: self.anchor.map(|kind| (kind, Uplink::Discard)),
+            anchor: self.anchor.map(|kind| Box::new((kind, Uplink::Discard))),
             state: if self.relocation {
                 PdnState::Adopted
             } else {

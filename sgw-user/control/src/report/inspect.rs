@@ -215,13 +215,13 @@ pub fn session_report(ue: &Ue, pdn: &Pdn) -> SessionReport {
         s5c_teid: pdn.teid,
         mme: ue.node(Role::Mme),
         sgsn: ue.node(Role::Sgsn),
-        anchor: match pdn.anchor {
+        anchor: match pdn.anchor() {
             None => "gtp",
             Some((EmbeddedKind::Local, _)) => "local",
             Some((EmbeddedKind::Pmip, _)) => "pmip",
         }
         .into(),
-        pgw: Some(pdn.pgw).filter(|_| !matches!(pdn.anchor, Some((EmbeddedKind::Local, _)))),
+        pgw: Some(pdn.pgw).filter(|_| !pdn.is_breakout()),
         default_ebi: pdn.default_ebi,
         ambr_kbps: known(pdn.ambr),
         bearers: pdn.bearers.iter().map(bearer_report).collect(),

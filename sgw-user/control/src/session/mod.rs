@@ -65,7 +65,8 @@ pub struct Pdn {
     pub pgw: Endpoint,
     /// As [`Node::since`].
     pub since: u32,
-    pub anchor: Option<(EmbeddedKind, Uplink)>,
+    /// Boxed like `released`, since most connections have none and every UE pays for the room.
+    pub anchor: Option<Box<(EmbeddedKind, Uplink)>>,
     pub state: PdnState,
     pub default_ebi: Ebi,
     pub paa: Option<Paa>,
@@ -77,7 +78,7 @@ pub struct Pdn {
     pub rat_unconfirmed: bool,
     pub emergency: bool,
     pub suspended: bool,
-    pub released: Option<Released>,
+    pub released: Option<Box<Released>>,
     pub kept: Kept,
     pub bearers: SmallVec<[Bearer; 1]>,
 }
@@ -246,6 +247,11 @@ impl Pdn {
         !matches!(self.state, PdnState::Creating | PdnState::Deleting)
     }
 
+    /// What takes the PGW's place inside the process, and where it sends uplink.
+    pub fn anchor(&self) -> Option<(EmbeddedKind, Uplink)> {
+        self.anchor.as_deref().copied()
+    }
+
     /// The PGW's address, unless the PGW is embedded.
     pub fn peer(&self) -> Option<IpAddr> {
         self.anchor.is_none().then_some(self.pgw.address)
@@ -269,7 +275,7 @@ impl Pdn {
     }
 
     fn uplink(&self, bearer: &Bearer) -> Action {
-        match (self.state, self.anchor, bearer.pgw) {
+        match (self.state, self.anchor(), bearer.pgw) {
             (PdnState::Deleting, ..) | (_, Some((_, Uplink::Discard)), _) | (_, None, None) => {
                 Action::Discard
             }
@@ -418,7 +424,9 @@ impl Ue {
     pub fn deadline(&self) -> Option<Time> {
         let forwarding = self.forwarding.as_ref().map(|forwarding| forwarding.until);
         let paging = self.paging.as_ref().map(|paging| paging.until);
-        let releases = self.live_pdns().filter_map(|pdn| pdn.released?.until);
+        let releases = self
+            .live_pdns()
+            .filter_map(|pdn| pdn.released.as_ref()?.until);
         releases.chain(forwarding).chain(paging).min()
     }
 

@@ -37,7 +37,7 @@ pub fn capped(ambr: Ambr, cap: Ambr) -> Ambr {
 
 impl Pdn {
     pub fn is_breakout(&self) -> bool {
-        matches!(self.anchor, Some((EmbeddedKind::Local, _)))
+        matches!(self.anchor(), Some((EmbeddedKind::Local, _)))
     }
 
     /// The limits of a bearer's uplink and downlink tunnels.

@@ -70,7 +70,7 @@ impl Controller {
     pub(crate) fn to_pgw(&self, pdn: &Pdn) -> Target {
         let target = self.to_node(Role::Pgw, pdn.pgw);
         let path = pdn
-            .anchor
+            .anchor()
             .map_or(target.path, |(kind, _)| Path::Embedded(kind, pdn.teid));
         Target {
             path,

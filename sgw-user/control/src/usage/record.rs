@@ -111,7 +111,7 @@ pub(crate) struct ClosedRecord {
 impl BearerDetails {
     pub fn of(ue: &Ue, pdn: &Pdn, bearer: &Bearer) -> Self {
         let apn = pdn.kept.ies().get::<Apn>(0).map_or(&[][..], |apn| apn.0);
-        let pgw = match pdn.anchor {
+        let pgw = match pdn.anchor() {
             Some((EmbeddedKind::Local, _)) => None,
             Some((_, Uplink::Gre { lma, .. })) if pdn.pgw.address.is_unspecified() => Some(lma),
             _ => Some(pdn.pgw.address).filter(|address| !address.is_unspecified()),
