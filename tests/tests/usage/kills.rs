@@ -154,6 +154,10 @@ fn run(setup: Setup) -> Result<()> {
     let sessions = (0..count).map(attach).collect::<Result<Vec<_>>>()?;
     let tunnels: Vec<_> = sessions.iter().map(|it| [it.uplink, it.downlink]).collect();
 
+    wait_until("the time limit to close a record", || {
+        Ok(dir.records().is_ok_and(|records| !records.is_empty()))
+    })?;
+
     // The sessions end one by one, under traffic, in step with the kills.
     let (done, killed, began) = (AtomicBool::new(false), AtomicUsize::new(0), Instant::now());
     let goes_on = || !done.load(SeqCst) && began.elapsed() < LONGEST;
