@@ -34,7 +34,7 @@ use sgw_tests::{
 
 const BURST: usize = 16;
 /// No thread of the test outlasts this.
-const LONGEST: Duration = Duration::from_secs(600);
+const LONGEST: Duration = Duration::from_mins(30);
 
 /// The PGW's user plane and two eNodeBs. Their TEID for a session is its index plus one.
 struct FarEnds {

@@ -38,15 +38,25 @@ impl Note {
 
     fn write(&self, state_dir: &Path) -> Result<()> {
         let (path, draft) = (state_dir.join(NOTE), state_dir.join("usage.new"));
-        let write = || {
+        let text = serde_json::to_string(self)?;
+        let replace = || {
             let mut options = File::options();
             options.write(true).create(true).truncate(true).mode(0o600);
             let mut file = options.open(&draft)?;
-            file.write_all(&serde_json::to_vec(self)?)?;
+            file.write_all(text.as_bytes())?;
             file.sync_data()?;
             fs::rename(&draft, &path)
         };
-        write().with_context(|| format!("cannot write {}", path.display()))
+        // This needs no new block, so a full state directory does not hold the records up.
+        let overwrite = || {
+            let file = File::options().write(true).open(&path)?;
+            let width = file.metadata()?.len() as usize;
+            let padding = " ".repeat(width.saturating_sub(text.len()));
+            file.write_all_at(format!("{text}{padding}").as_bytes(), 0)?;
+            file.sync_data()
+        };
+        let written = replace().or_else(|error| overwrite().or(Err(error)));
+        written.with_context(|| format!("cannot write {}", path.display()))
     }
 }
 

@@ -161,6 +161,17 @@ fn records_do_not_follow_an_open_file_that_is_deleted() {
 }
 
 #[test]
+fn files_are_finished_while_the_state_directory_takes_no_new_file() {
+    let site = Site::new(Format::Csv);
+    let mut files = site.open();
+    write(&mut files, [1]);
+    fs::create_dir(site.state.path().join("usage.new")).unwrap();
+    files.rotate(true).unwrap();
+    assert_eq!(site.finished(), [[1]]);
+    assert_eq!(site.open().written, 1);
+}
+
+#[test]
 fn no_apn_is_a_formula_in_a_spreadsheet() {
     for (apn, cell) in [
         ("internet", "internet"),

@@ -28,6 +28,11 @@ impl Settings {
         (config.load_control, config.overload_control) = (set(4), set(4));
         config.path_failure_timeout = Some(Duration::from_secs(30));
         config.anchor = embedded::config(set(5), set(6));
+        config.usage = set(7).then_some(sgw_control::usage::Config {
+            node_id: 1,
+            time_limit: None,
+            volume_limit: None,
+        });
         config
     }
 }
