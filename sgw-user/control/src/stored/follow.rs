@@ -32,7 +32,7 @@ impl Controller {
         let kind = Kind::of(key).ok_or(DecodeError::UnknownKind)?;
         if !matches!(
             kind,
-            Kind::Ue | Kind::StaticTunnel | Kind::Node | Kind::ClosedRecord
+            Kind::Ue | Kind::StaticTunnel | Kind::Node | Kind::ClosedUsage
         ) {
             return Ok(());
         }
@@ -45,10 +45,10 @@ impl Controller {
             }
             (_, Some(Record::Ue(ue))) => self.follow_ue(teid, Some(ue.load()), &mut on_switch),
             (Kind::Ue, None) => self.follow_ue(teid, None, &mut on_switch),
-            (_, Some(Record::ClosedRecord(closed))) => {
+            (_, Some(Record::ClosedUsage(closed))) => {
                 self.usage.closed.insert(record::number(key), closed.load());
             }
-            (Kind::ClosedRecord, None) => _ = self.usage.closed.remove(&record::number(key)),
+            (Kind::ClosedUsage, None) => _ = self.usage.closed.remove(&record::number(key)),
             (_, Some(Record::StaticTunnel(stored))) => {
                 let new: crate::StaticTunnel = stored.load();
                 let old = self.static_tunnels.insert(teid, new);

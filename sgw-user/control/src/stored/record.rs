@@ -105,9 +105,9 @@ kinds! {
     /// A bearer whose last usage record waits for its final counters, by a running number.
     #[since(2)] 0x1100_0000_0000_0000 => EndedBearer(types::EndedBearer),
     /// A closed usage record that is yet to be written, by its local sequence number.
-    #[since(2)] 0x1200_0000_0000_0000 => ClosedRecord(types::ClosedRecord),
+    #[since(2)] 0x1200_0000_0000_0000 => ClosedUsage(types::ClosedRecord),
     /// The latest local sequence number of a usage record. There is one.
-    #[since(2)] 0x1300_0000_0000_0000 => LastRecord(u64),
+    #[since(2)] 0x1300_0000_0000_0000 => UsageSequence(u64),
     /// A session of the embedded PGW, by the SGW's S5 control TEID.
     0x8000_0001_0000_0000 => BreakoutSession(types::BreakoutSession),
     /// A session of the MAG, by the SGW's S5 control TEID.
@@ -219,11 +219,11 @@ impl Records {
     }
 
     pub(crate) fn put_closed_record(&mut self, number: u64, record: &usage::ClosedRecord) {
-        Kind::ClosedRecord.put::<types::ClosedRecord, _>(self, number, record);
+        Kind::ClosedUsage.put::<types::ClosedRecord, _>(self, number, record);
     }
 
     pub(crate) fn put_last_record(&mut self, number: u64) {
-        Kind::LastRecord.put::<u64, _>(self, 0, &number);
+        Kind::UsageSequence.put::<u64, _>(self, 0, &number);
     }
 
     pub(crate) fn put_breakout_session(&mut self, session: &embedded::local::Session) {

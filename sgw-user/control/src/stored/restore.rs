@@ -82,8 +82,8 @@ impl Controller {
                     accounts.push((Teid(number as u32), PackedAccount::of(&it.load())));
                 }
                 Ok(Record::EndedBearer(it)) => _ = sgw.usage.ended.insert(number, it.load()),
-                Ok(Record::ClosedRecord(it)) => _ = sgw.usage.closed.insert(number, it.load()),
-                Ok(Record::LastRecord(last)) => sgw.usage.last_closed = last,
+                Ok(Record::ClosedUsage(it)) => _ = sgw.usage.closed.insert(number, it.load()),
+                Ok(Record::UsageSequence(last)) => sgw.usage.last_closed = last,
                 Ok(Record::BreakoutSession(it)) => sgw.embedded.local.restore(it.load()),
                 Ok(Record::MagSession(it)) => sgw.embedded.mag.restore(it.load()),
                 Ok(Record::Lmas(counters)) => sgw.embedded.mag.restore_lmas(counters.load()),

@@ -132,7 +132,7 @@ impl Controller {
         let goes = |_: &u64, it: &mut ClosedRecord| (it.node_id == config.node_id) == is_own;
         let mut count = 0;
         for (number, _) in self.usage.closed.extract_if(numbers, goes) {
-            Kind::ClosedRecord.erase(&mut self.effects.records, number);
+            Kind::ClosedUsage.erase(&mut self.effects.records, number);
             count += 1;
         }
         count
