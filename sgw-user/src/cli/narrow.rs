@@ -97,13 +97,15 @@ pub(super) fn count(number: u64) -> String {
     format!("{scaled}{prefix}")
 }
 
-/// [`field`], with a long value continued on further lines.
+/// [`field`], with a long value continued on further lines, after a clause if it has one.
 pub(super) fn wrapped(out: &mut dyn Write, mut name: &str, value: String) -> io::Result<()> {
     let value = escaped(value);
     let mut rest = value.as_str();
     while rest.len() > VALUE {
         let most = rest.floor_char_boundary(VALUE);
-        let (line, more) = rest.split_at(rest[..most].rfind(' ').unwrap_or(most));
+        let clauses = [": ", "; ", ", "].map(|end| Some(rest[..most].rfind(end)? + 1));
+        let end = clauses.into_iter().flatten().max();
+        let (line, more) = rest.split_at(end.or(rest[..most].rfind(' ')).unwrap_or(most));
         field(out, name, line)?;
         (name, rest) = ("", more.trim_start());
     }
@@ -147,6 +149,20 @@ mod tests {
             lines[ROWS_TO_MEASURE..],
             ["xx  xx  xx", "", "A    C", "xx  xx"]
         );
+    }
+
+    #[test]
+    fn a_long_value_breaks_after_a_clause_or_a_word_or_anywhere() {
+        let lengths = |value: String| {
+            let mut out = Vec::new();
+            wrapped(&mut out, "note", value).unwrap();
+            let text = String::from_utf8(out).unwrap();
+            text.lines().map(str::len).collect::<Vec<_>>()
+        };
+        let word = "x".repeat(30);
+        assert_eq!(lengths(format!("{word}: {word} {word}")), [48, 78]);
+        assert_eq!(lengths(format!("{word} {word} {word}")), [78, 47]);
+        assert_eq!(lengths(word.repeat(3)), [100, 24]);
     }
 
     #[test]

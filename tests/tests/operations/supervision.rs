@@ -26,8 +26,8 @@ use super::{
 };
 
 /// The threads that have no heartbeat, by the start of their names. A reader that blocks the log
-/// must not stop the gateway; the others serve one client each.
-const UNWATCHED: [&str; 3] = ["sgw-log", "sgw-client", "tokio"];
+/// must not stop the gateway; the others serve one client each, or wait for SIGHUP.
+const UNWATCHED: [&str; 4] = ["sgw-log", "sgw-client", "sgw-reload", "tokio"];
 
 /// The threads of a process that must make progress, by the names that the gateway gives them.
 fn watched_threads(pid: u32) -> Result<BTreeMap<String, Pid>> {
