@@ -18,7 +18,7 @@ use crate::{
 
 const ARM64_TARGET: &str = "aarch64-unknown-linux-gnu";
 /// Where Debian's cross compiler has arm64's C library.
-const ARM64_ROOT: &str = "/usr/aarch64-linux-gnu";
+pub const ARM64_ROOT: &str = "/usr/aarch64-linux-gnu";
 
 /// By the names that Debian and OCI share.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

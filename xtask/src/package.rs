@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 
 use crate::{
     apt::{self, Tool},
-    arch::{Arch, Build},
+    arch::{ARM64_ROOT, Arch, Build},
     shell::{self, Run, command},
 };
 
@@ -119,10 +119,14 @@ impl Tree {
             .arg(self.0.join(DOC).join("changelog.gz"))
             .read()?;
         fs::write(work.join("debian/changelog"), changelog)?;
-        command("dpkg-shlibdeps debian/sgw/usr/bin/sgw")
+        let depends = command("dpkg-shlibdeps -O debian/sgw/usr/bin/sgw")
+            .args((arch != Arch::native()).then(|| format!("-l{ARM64_ROOT}/lib")))
             .env("DEB_HOST_ARCH", arch.name())
             .current_dir(work)
-            .run()?;
+            .read()?;
+        // The cross compiler's copies of the libraries stand for arm64's own packages.
+        let depends = depends.replace("-arm64-cross", "").replace(":arm64", "");
+        fs::write(work.join("debian/substvars"), depends)?;
         command("dpkg-gencontrol -Pdebian/sgw")
             .env("DEB_HOST_ARCH", arch.name())
             .current_dir(work)
