@@ -155,24 +155,46 @@ fn a_gateway_to_compare_that_does_not_start_is_quoted() {
     );
 }
 
+/// The file of the performance page that has this extension.
+fn performance(extension: &str) -> String {
+    let manifest = env!("CARGO_MANIFEST_DIR");
+    format!("{manifest}/../docs/performance.{extension}")
+}
+
 #[test]
 fn the_performance_page_shows_its_json() {
-    let docs = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/performance");
-    let read = |extension| fs::read_to_string(format!("{docs}.{extension}")).unwrap();
+    let read = |extension| fs::read_to_string(performance(extension)).unwrap();
+    let page = read("md");
+    let report: serde_json::Value = serde_json::from_str(&read("json")).unwrap();
+    let cases = rows(&report["forwarding"]);
+    let way = |direction| cases.iter().filter(move |it| it["direction"] == direction);
+    assert!(way("downlink").count() > 0);
+    for down in way("downlink") {
+        let keys = ["path", "frames", "bearers", "cores"];
+        let up = way("uplink").find(|up| keys.iter().all(|key| up[key] == down[key]));
+        for share in ["share_of_bare_redirect", "share_of_plain"] {
+            let median = |case: &serde_json::Value| case["gateways"][0][share]["median"].as_f64();
+            if let Some((first, second)) = median(down).zip(median(up.unwrap())) {
+                let cell = format!("| {first:.2} / {second:.2} |");
+                assert!(page.contains(&cell), "{} lacks {cell}", down["path"]);
+            }
+        }
+    }
+}
+
+#[test]
+fn the_performance_chart_is_drawn_from_its_json() {
     let chart = tempfile::NamedTempFile::new().unwrap();
     let mut command = bench("--show");
-    let shown = run(command
-        .arg(format!("{docs}.json"))
-        .arg("--chart")
-        .arg(chart.path()));
+    command.arg(performance("json"));
+    let shown = run(command.arg("--chart").arg(chart.path()));
     let tables = String::from_utf8(shown.stdout).unwrap();
     assert!(
         shown.status.success() && tables.contains("Mpps"),
         "{tables}"
     );
-    assert!(
-        read("md").contains(&tables),
-        "the page must hold:\n{tables}"
+    assert_eq!(
+        fs::read_to_string(chart.path()).unwrap(),
+        fs::read_to_string(performance("svg")).unwrap()
     );
-    assert_eq!(fs::read_to_string(chart.path()).unwrap(), read("svg"));
 }

@@ -1,8 +1,7 @@
 //! The benchmark. It sets bearers up through GTPv2-C, makes load, and counts what arrives.
 //!
 //! `local` and `remote` choose the measurements of `measure`. Each works on a `testbed`: one
-//! gateway,
-//! with `peers` for its signalling and `load` for its packets.
+//! gateway, with `peers` for its signalling and `load` for its packets.
 
 mod baseline;
 mod cpus;
