@@ -16,6 +16,7 @@ mod frame;
 mod gtp;
 mod handover;
 mod ip;
+mod log;
 mod maps;
 mod marker;
 mod nat;

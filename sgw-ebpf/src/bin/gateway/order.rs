@@ -91,7 +91,7 @@ fn take_ownership(slot: &Slot, tag: Tag) {
 /// Notes that a packet of the tunnel is on its way to the slow path, which lowers the count again.
 #[inline(never)]
 pub fn count_punt(teid: u32, verdict: Verdict) {
-    let (Some((slot, tag)), Some(meta)) = (tunnel(teid), maps::meta()) else {
+    let (Some(meta), Some((slot, tag))) = (maps::meta(), tunnel(teid)) else {
         return;
     };
     if verdict != SlowReason::KeepingOrder.into() {

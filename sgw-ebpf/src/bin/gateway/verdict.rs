@@ -5,7 +5,7 @@ use core::{hint::cold_path, num::NonZeroU32};
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use sgw_common::{DropReason, SlowReason};
 
-use crate::{atomic::Word, frame::Frame, maps, shape::Any, work::Work};
+use crate::{atomic::Word, frame::Frame, log::log, maps, shape::Any, work::Work};
 
 /// `Ok` goes on to the next step. After the last step, it means that the frame is redirected.
 pub type Step = Result<(), Verdict>;
@@ -56,7 +56,7 @@ impl Verdict {
     }
 
     #[inline(always)]
-    fn reason(self) -> usize {
+    pub fn reason(self) -> usize {
         (self.0.get() >> 8 & 0xff) as usize
     }
 }
@@ -133,42 +133,5 @@ fn count(verdict: Verdict) {
     };
     if let Some(counter) = counter {
         counter.bump(1);
-    }
-}
-
-/// Names padded with spaces to one width, since the verifier must know how much is copied.
-macro_rules! names {
-    ($kind:ident) => {{
-        let mut names = [[b' '; 24]; 32];
-        let mut i = 0;
-        while i < $kind::ALL.len() {
-            let name = $kind::ALL[i].name().as_bytes();
-            names[i].split_at_mut(name.len()).0.copy_from_slice(name);
-            i += 1;
-        }
-        names
-    }};
-}
-
-static NAMES: [[[u8; 24]; 32]; 2] = [names!(DropReason), names!(SlowReason)];
-
-#[inline(never)]
-fn log(frame: Frame, work: &Work<Any>, verdict: Verdict) {
-    use aya_log_ebpf::debug;
-    let (ctx, teid) = (&frame.context(), work.teid);
-    let name = &NAMES[usize::from(verdict.is_slow())][verdict.reason() & 31];
-    // SAFETY: the names are ASCII.
-    let name = unsafe { core::str::from_utf8_unchecked(name) };
-    if verdict == Verdict::REDIRECTED {
-        debug!(
-            ctx,
-            "teid 0x{:x}: forwarded to 0x{:x}",
-            teid,
-            work.route.value()
-        );
-    } else if verdict.is_slow() {
-        debug!(ctx, "teid 0x{:x}: to the slow path: {}", teid, name);
-    } else {
-        debug!(ctx, "teid 0x{:x}: dropped: {}", teid, name);
     }
 }
