@@ -14,7 +14,7 @@ use sgw::{
         gtpv2::{Cause, Ebi, MessageType},
     },
 };
-use sgw_tests::small_disk;
+use sgw_tests::{extends, small_disk};
 
 use super::*;
 
@@ -233,9 +233,7 @@ fn state_of_the_first_version_is_restored() -> Result<()> {
     for old in old_sessions {
         let same = |it: &&Value| it["s5c_teid"] == old["s5c_teid"];
         let restored = sessions.iter().find(same).context("a session is lost")?;
-        for (name, value) in old.as_object().context("no session")? {
-            assert_eq!(restored[name], *value, "{name}");
-        }
+        assert!(extends(restored, old), "{restored} was {old}");
         let to = Endpoint {
             address: lab.access.address,
             teid: serde_json::from_value::<Teid>(old["s11_teid"].clone())?,

@@ -17,6 +17,7 @@ use std::{
 };
 
 use serde_json::Value;
+use sgw_tests::extends;
 
 /// A build of the last release.
 fn released_binary() -> PathBuf {
@@ -26,19 +27,6 @@ fn released_binary() -> PathBuf {
     );
     let path = Path::new(&path).canonicalize();
     path.expect("SGW_RELEASED_BIN names no file")
-}
-
-/// Whether `new` has every field of `old` with the same value. It may have further fields.
-fn extends(new: &Value, old: &Value) -> bool {
-    match (new, old) {
-        (Value::Object(new), Value::Object(old)) => old
-            .iter()
-            .all(|(name, old)| new.get(name).is_some_and(|new| extends(new, old))),
-        (Value::Array(new), Value::Array(old)) => {
-            new.len() == old.len() && new.iter().zip(old).all(|(new, old)| extends(new, old))
-        }
-        _ => new == old,
-    }
 }
 
 /// Fails unless the two lists have the same items in any order, apart from further fields in `new`.
