@@ -158,7 +158,8 @@ fn run(setup: Setup) -> Result<()> {
         Ok(dir.records().is_ok_and(|records| !records.is_empty()))
     })?;
 
-    // The sessions end one by one, under traffic, in step with the kills.
+    // The sessions end one by one, under traffic, in step with the kills. The last share outlives
+    // them all, so that packets flow while no process runs.
     let (done, killed, began) = (AtomicBool::new(false), AtomicUsize::new(0), Instant::now());
     let goes_on = || !done.load(SeqCst) && began.elapsed() < LONGEST;
     let handovers = AtomicUsize::new(0);
@@ -166,7 +167,7 @@ fn run(setup: Setup) -> Result<()> {
         let mut rng = StdRng::seed_from_u64(1);
         for (index, session) in sessions.iter().enumerate() {
             ends.first.store(index, SeqCst);
-            while goes_on() && index * (kills + 1) >= count * (killed.load(SeqCst) + 1) {
+            while goes_on() && index * (kills + 2) >= count * (killed.load(SeqCst) + 1) {
                 let moved = rng.random_range(index..count);
                 sessions[moved].modify(at_enb(moved, rng.random_range(0..2)))?;
                 handovers.fetch_add(1, SeqCst);
@@ -207,6 +208,7 @@ fn run(setup: Setup) -> Result<()> {
             lab.sgw.start()
         };
         let outcome = (0..kills).try_for_each(|_| kill());
+        killed.fetch_add(1, SeqCst);
         done.store(outcome.is_err(), SeqCst);
         let signalled = signalling.join().expect("signalling panicked");
         done.store(true, SeqCst);
