@@ -51,6 +51,26 @@ impl Guest {
     /// Boots with these NICs, which are all up.
     pub fn boot(kernel: Kernel, nics: &[Nic]) -> Result<Self> {
         sgw_tests::require_root();
+        // On a busy host, an emulated CPU can lose its timer while the kernel boots.
+        let (mut guest, outside) = Self::power_on(kernel, nics).or_else(|error| {
+            eprintln!("booting once more, after: {error:#}");
+            Self::power_on(kernel, nics)
+        })?;
+        guest.ip("link set lo up")?;
+        for n in 0..nics.len() {
+            let tap = Link::open(&outside, &format!("tap{n}"))?;
+            // The queue holds what the guest is too slow to take.
+            tap.set("txqueuelen 32000 up")?;
+            tap.wait_until_running()?;
+            guest.ip(&format!("link set eth{n} up"))?;
+            guest.taps.push(tap);
+        }
+        guest.wait_for_carrier()?;
+        Ok(guest)
+    }
+
+    /// Starts QEMU in a new namespace, and waits for the guest's shell.
+    fn power_on(kernel: Kernel, nics: &[Nic]) -> Result<(Self, Netns)> {
         let (outside, dir) = (Netns::new()?, TempDir::with_prefix("sgw-vm-")?);
         let mut qemu = qemu(kernel, &outside, &dir)?;
         for (n, nic) in nics.iter().enumerate() {
@@ -75,24 +95,14 @@ impl Guest {
         qemu.stdin(OwnedFd::from(theirs.try_clone()?))
             .stdout(OwnedFd::from(theirs));
         let (shell, _qemu) = (Mutex::new(BufReader::new(ours)), Process::spawn(qemu)?);
-        let mut guest = Self {
+        let guest = Self {
             taps: Vec::new(),
             shell,
             _qemu,
             dir,
         };
         guest.answer(&mut guest.shell.lock().expect("a new lock"))?;
-        guest.ip("link set lo up")?;
-        for n in 0..nics.len() {
-            let tap = Link::open(&outside, &format!("tap{n}"))?;
-            // The queue holds what the guest is too slow to take.
-            tap.set("txqueuelen 32000 up")?;
-            tap.wait_until_running()?;
-            guest.ip(&format!("link set eth{n} up"))?;
-            guest.taps.push(tap);
-        }
-        guest.wait_for_carrier()?;
-        Ok(guest)
+        Ok((guest, outside))
     }
 
     pub fn mac(nic: usize) -> [u8; 6] {
