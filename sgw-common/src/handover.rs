@@ -9,6 +9,9 @@ pub struct Handover {
     pub lease_until: AtomicU64,
     /// Until then, frames for the slow path are copied into the trace ring for the next start.
     pub parks_until: AtomicU64,
+    /// The sum of `jiffies` and `lease_until` when XDP last found the lease valid. As one word it
+    /// needs no lock, and a change of either outdates it.
+    pub lease_checked: AtomicU64,
 }
 
 impl Handover {
@@ -16,4 +19,4 @@ impl Handover {
     pub const PARKED: u16 = 2;
 }
 
-const _: () = assert!(size_of::<Handover>() == 16);
+const _: () = assert!(size_of::<Handover>() == 24);

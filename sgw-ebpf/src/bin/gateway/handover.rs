@@ -1,6 +1,8 @@
 //! What becomes of packets when this host's process no longer serves: after its lease has run out,
 //! and between a stop and the next start.
 
+use core::hint::cold_path;
+
 use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
 use sgw_common::{Handover, SlowReason};
 
@@ -17,12 +19,23 @@ use crate::{
 #[map]
 static SGW_HANDOVER: Array<Handover> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
-/// The program checks the time itself, so a frozen or dead process cannot keep it forwarding. The
-/// coarse clock is the time of the last timer tick, and costs a read from memory.
+/// The program checks the time itself, so a frozen or dead process cannot keep it forwarding.
+/// Reading the clock is a helper call, so it is done once for each timer tick and each renewal.
 #[inline(always)]
 pub fn has_lease() -> bool {
-    let now = maps::coarse_now();
-    (SGW_HANDOVER.get(0)).is_some_and(|it| now < it.lease_until.read())
+    let Some(entry) = SGW_HANDOVER.get(0) else {
+        return false;
+    };
+    let until = entry.lease_until.read();
+    let check = maps::jiffies().wrapping_add(until);
+    if entry.lease_checked.read() != check {
+        cold_path();
+        if maps::now() >= until {
+            return false;
+        }
+        entry.lease_checked.write(check);
+    }
+    true
 }
 
 /// Decides what becomes of a frame that `step` does not relay, if no process runs.

@@ -3,7 +3,8 @@
 use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, xdp_action::XDP_REDIRECT},
     helpers::{
-        bpf_get_smp_processor_id, bpf_ktime_get_coarse_ns, bpf_ktime_get_ns, bpf_redirect_map,
+        bpf_get_smp_processor_id, bpf_jiffies64, bpf_ktime_get_coarse_ns, bpf_ktime_get_ns,
+        bpf_redirect_map,
     },
     macros::map,
     maps::{Array, DevMap, HashMap, RingBuf},
@@ -158,6 +159,13 @@ pub fn now() -> u64 {
 pub fn coarse_now() -> u64 {
     // SAFETY: the helper has no preconditions.
     unsafe { bpf_ktime_get_coarse_ns() }
+}
+
+/// The count of timer ticks. The verifier turns this call into a read from memory.
+#[inline(always)]
+pub fn jiffies() -> u64 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { bpf_jiffies64() }
 }
 
 /// The present [`Tag::epoch`].
