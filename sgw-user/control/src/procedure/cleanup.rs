@@ -72,6 +72,8 @@ impl Cleanups {
     }
 }
 
+/// The queue holds two requests for each bearer that the gateway may have. One beyond that is left
+/// out, and the peer learns of the loss when it next names the connection.
 pub fn queue(sgw: &mut Controller, role: Role, to: Endpoint, own: Teid, ebi: Ebi) {
     let cleanups = &mut sgw.cleanups;
     if cleanups.queue.len() < 2 * sgw.config.limits.bearers as usize {

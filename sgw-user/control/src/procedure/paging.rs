@@ -7,15 +7,17 @@
 //! MME -- or Failure Indication ------> SGW drops the buffer
 //! ```
 
+mod throttling;
+
 use std::time::Duration;
 
-use rand::RngExt;
-use sgw_tunnel::{Change, Endpoint};
+use sgw_tunnel::Change;
 use sgw_wire::{
     Teid,
     gtpv2::{Arp, Cause, Ebi, EpcTimer, Header, IeType, Ies, MessageType, Sequence},
 };
 use smallvec::SmallVec;
+pub use throttling::keep_delay;
 
 use super::{
     Continuation, Outcome,
@@ -25,16 +27,10 @@ use super::{
 use crate::{
     Controller, Role,
     clock::Time,
-    peer::overload::Priority,
     session::{Access, Bearer, Pdn, PdnState, Ue},
     transaction::{Reply, Request},
 };
 
-/// ARP priority levels from this one on count as low, for throttling. Those above are for an
-/// operator's prioritised services (TS 23.203 6.1.7.3).
-const LOW_PRIORITY: u8 = 9;
-/// The unit of a Delay Value (8.27).
-const DELAY_UNIT: Duration = Duration::from_millis(50);
 /// How long packets wait for the Modify Bearer of a UE that its MME takes as connected, before the
 /// MME is notified again.
 const RETRY: Duration = Duration::from_millis(750);
@@ -204,30 +200,14 @@ pub fn page(sgw: &mut Controller, ue: &mut Ue) {
         }
         return;
     }
-    let peer = (ue.node(ue.serving())).and_then(|node| sgw.peers.get(node.address));
-    let (delay, (share, throttled_until)) = peer
-        .map(|peer| (peer.notification_delay, peer.throttling))
-        .unwrap_or_default();
-    let now = sgw.clock.now;
-    if notification.arp.priority() >= LOW_PRIORITY
-        && now < throttled_until
-        && sgw.rng.random_range(0..100) < share
-        || is_throttled(sgw, ue, &notification)
-    {
+    let (now, delay) = (sgw.clock.now, throttling::delay(sgw, ue));
+    if throttling::leaves_out(sgw, ue, &notification) {
         give_up(sgw, ue);
     } else if delay.is_zero() {
         notify(sgw, ue, notification);
     } else {
         ue.paging = Some(Paging::new(State::Delayed { lost: None }, now, now + delay));
     }
-}
-
-/// Whether the serving node's Overload Control Information calls for leaving this notification out.
-fn is_throttled(sgw: &mut Controller, ue: &Ue, notification: &Notification) -> bool {
-    let emergency = ue.pdn_of(notification.ebi).is_some_and(|pdn| pdn.emergency);
-    let priority = Priority::of(notification.arp, emergency);
-    let node = ue.node(ue.serving());
-    node.is_some_and(|node| sgw.throttle(node.address, None, priority).is_err())
 }
 
 /// Asks the MME to set up a bearer's tunnel again, unless the MME is at work on such a request.
@@ -319,7 +299,7 @@ pub fn acknowledged(sgw: &mut Controller, ue: &mut Ue, round: Time, reply: &Repl
     let kind = MessageType::DOWNLINK_DATA_NOTIFICATION;
     sgw.log_cause_of(kind, (role, reply.from.path), cause);
     keep_delay(sgw, ue.node(role), reply.ies);
-    keep_throttling(sgw, ue.node(role), reply.ies);
+    throttling::keep_share(sgw, ue.node(role), reply.ies);
     let is_current = awaits(ue, round);
     let Some(paging) = ue.paging.as_mut().filter(|_| is_current) else {
         return;
@@ -486,28 +466,5 @@ pub fn after_modification(sgw: &mut Controller, ue: &mut Ue, role: Role) {
 pub fn end_if_served(ue: &mut Ue) {
     if waiting(ue).next().is_none() {
         ue.paging = None;
-    }
-}
-
-/// Stores a Data Notification Delay, which holds for all of the node's UEs.
-pub fn keep_delay(sgw: &mut Controller, node: Option<Endpoint>, ies: Ies<'_>) {
-    if let (Some(node), Some(&[units, ..])) =
-        (node, ies.find(IeType::DELAY_VALUE, 0).map(|ie| ie.value))
-    {
-        sgw.peers
-            .update(node.address, &mut sgw.effects.records, |peer| {
-                peer.notification_delay = DELAY_UNIT * units.into()
-            });
-    }
-}
-
-/// Stores the share of low-priority notifications that the node wants left out (8.85).
-fn keep_throttling(sgw: &mut Controller, node: Option<Endpoint>, ies: Ies<'_>) {
-    let peer = node.and_then(|node| sgw.peers.get_mut(node.address));
-    if let (Some(peer), Some(&[delay, share, ..])) =
-        (peer, ies.find(IeType::THROTTLING, 0).map(|ie| ie.value))
-    {
-        let until = sgw.clock.now + EpcTimer(delay).duration().unwrap_or_default();
-        peer.throttling = (if share > 100 { 0 } else { share }, until);
     }
 }

@@ -59,6 +59,7 @@ impl Sessions {
         pdns.for_each(|pdn| prefetch(pdn.kept.octets()));
     }
 
+    /// The contexts of the subscriber with this IMSI or MEI.
     pub fn named(&self, name: Name) -> impl Iterator<Item = UeId> {
         self.by_name
             .range((name, UeId(0))..=(name, UeId(u32::MAX)))
@@ -131,6 +132,7 @@ impl Footprint {
     }
 }
 
+/// Whether the tunnel forwards on a path that gets no End Marker when it is left.
 fn is_unmarked_path(tunnel: &Tunnel) -> bool {
     matches!(tunnel.action, Action::Forward { .. }) && !tunnel.ends_old_path
 }
@@ -152,6 +154,7 @@ impl Controller {
         self.checked(self.teids.owner(teid)?)
     }
 
+    /// The UE, unless the running sweep has just deleted it.
     fn checked(&mut self, id: UeId) -> Option<UeId> {
         restoration::clean(self, id);
         self.sessions.get(id).map(|_| id)

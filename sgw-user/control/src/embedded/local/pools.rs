@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 
-use super::{Breakout, LocalApn, Network, Pool};
+use super::{Breakout, LocalApn, Network};
 use crate::PoolReport;
 
 impl Breakout {
@@ -37,16 +37,6 @@ impl Breakout {
             if let Some(session) = self.sessions.take(teid) {
                 self.restore(session);
             }
-        }
-    }
-}
-
-impl Network {
-    pub(super) fn new(config: &LocalApn) -> Self {
-        Self {
-            v4: config.ipv4_pool.map(Pool::ipv4),
-            v6: config.ipv6_pool.map(Pool::ipv6),
-            config: config.clone(),
         }
     }
 }
