@@ -9,7 +9,7 @@ use std::{
     time::Instant,
 };
 
-use sgw_common::Handover;
+use sgw_common::Deadlines;
 
 use crate::{
     lock,
@@ -21,7 +21,7 @@ use crate::{
 pub struct Lease {
     /// On the monotonic clock.
     until: AtomicU64,
-    map: Mutex<Option<Mapped<Handover>>>,
+    map: Mutex<Option<Mapped<Deadlines>>>,
 }
 
 impl Lease {
@@ -44,7 +44,7 @@ impl Lease {
     }
 
     /// Makes XDP's copy follow from now on.
-    pub(crate) fn mirror_in(&self, entry: Mapped<Handover>) {
+    pub(crate) fn mirror_in(&self, entry: Mapped<Deadlines>) {
         let mut map = lock(&self.map);
         entry[0].lease_until.store(self.until.load(SeqCst), SeqCst);
         *map = Some(entry);

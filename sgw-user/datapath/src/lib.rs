@@ -84,7 +84,7 @@ pub struct Datapath {
     tunnels: tunnels::Tunnels,
     threads: Threads,
     _tracepoints: refusals::Tracepoints,
-    handover: maps::Mapped<sgw_common::Handover>,
+    deadlines: maps::Mapped<sgw_common::Deadlines>,
     admission: admission::Admission,
     /// The ifindex that the breakout pools are routed to, or 0.
     breakout_device: u32,
@@ -128,7 +128,7 @@ impl Datapath {
     /// Leaves the kernel forwarding, and keeps the slow path's packets for the next start.
     pub fn stop(self) {
         let shared = Arc::clone(&self.threads.shared);
-        restart::begin_parking(&self.handover[0]);
+        restart::begin_parking(&self.deadlines[0]);
         drop(self);
         restart::save_buffers(&shared);
     }

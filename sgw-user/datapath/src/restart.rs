@@ -17,7 +17,7 @@ use aya::maps::{Map, MapData, RingBuf};
 use etherparse::{
     IpNumber, NetSlice, SlicedPacket, UdpSlice, checksum::Sum16BitWords, defrag::IpDefragPool,
 };
-use sgw_common::{DropReason, Handover};
+use sgw_common::{Deadlines, DropReason};
 use sgw_wire::{Teid, gtpu};
 
 use crate::{
@@ -34,9 +34,9 @@ const FILE: &str = "held-packets";
 const PARKING_TIME: Duration = Duration::from_secs(30);
 
 /// The first step of a stop, while the slow path still reads its sockets.
-pub fn begin_parking(handover: &Handover) {
+pub fn begin_parking(deadlines: &Deadlines) {
     let until = monotonic_now() + PARKING_TIME.as_nanos() as u64;
-    handover.parks_until.store(until, SeqCst);
+    deadlines.parks_until.store(until, SeqCst);
 }
 
 /// The last step of a stop.
@@ -77,8 +77,8 @@ pub fn resume(shared: &Shared, previous: Option<&Running>) {
 }
 
 fn unpark(shared: &Shared, previous: &Running) -> Result<()> {
-    let handover: Mapped<Handover> = Mapped::new(&previous.map("SGW_HANDOVER")?)?;
-    if handover[0].parks_until.swap(0, SeqCst) == 0 {
+    let deadlines: Mapped<Deadlines> = Mapped::new(&previous.map("SGW_DEADLINES")?)?;
+    if deadlines[0].parks_until.swap(0, SeqCst) == 0 {
         return Ok(());
     }
     marker::wait_for_grace_period(Duration::ZERO);
@@ -87,7 +87,7 @@ fn unpark(shared: &Shared, previous: &Running) -> Result<()> {
     let is_recent = |time| monotonic_now().saturating_sub(time) < PARKING_TIME.as_nanos() as u64;
     let (mut frames, mut fragments) = (ring("SGW_TRACE")?, IpDefragPool::new());
     while let Some(record) = frames.next() {
-        let parked = observe::split(&record).filter(|(it, _)| it.outbound == Handover::PARKED);
+        let parked = observe::split(&record).filter(|(it, _)| it.outbound == Deadlines::PARKED);
         let parked = parked.filter(|(header, _)| is_recent(header.time));
         shared
             .slow

@@ -97,11 +97,11 @@ pub fn start(
     monitor.refresh()?;
 
     let mut tunnels = Tunnels::new(&shared)?;
-    let handover = object.array("SGW_HANDOVER")?;
+    let deadlines = object.array("SGW_DEADLINES")?;
     if let Some(lease) = &shared.settings.lease {
-        lease.mirror_in(Mapped::new(&handover)?);
+        lease.mirror_in(Mapped::new(&deadlines)?);
     }
-    let handover = Mapped::new(&handover)?;
+    let deadlines = Mapped::new(&deadlines)?;
     // The End Markers that a standby's old programs have pending are its partner's business now.
     let previous: Vec<_> = plan.running().filter(|_| shared.may_forward()).collect();
     let mut takeover = Takeover::restore(&previous, &mut tunnels, state);
@@ -155,7 +155,7 @@ pub fn start(
         tunnels,
         threads,
         _tracepoints: tracepoints,
-        handover,
+        deadlines,
         admission,
         breakout_device: device.as_ref().map_or(0, |it| it.kernel_side.index),
     })

@@ -7,7 +7,7 @@ use aya_ebpf::{
     macros::map,
     maps::{Array, RingBuf},
 };
-use sgw_common::{Copied, Handover, Route};
+use sgw_common::{Copied, Deadlines, Route};
 
 use crate::{
     frame::{Frame, bounded},
@@ -53,10 +53,19 @@ pub fn pass_up<S>(frame: Frame, work: &Work<S>) -> bool {
     copy(&SGW_DOWNLINK, frame, work, 0, start, length).is_some()
 }
 
-/// Keeps the frame for the next start, and says whether there was room.
+/// After a planned stop, keeps a frame that needs the slow path until the next process reads it.
+/// Says whether there was room.
 #[inline(always)]
 pub fn park<S>(frame: Frame, work: &Work<S>) -> bool {
-    copy(&SGW_TRACE, frame, work, Handover::PARKED, 0, frame.length()).is_some()
+    copy(
+        &SGW_TRACE,
+        frame,
+        work,
+        Deadlines::PARKED,
+        0,
+        frame.length(),
+    )
+    .is_some()
 }
 
 #[inline(always)]

@@ -9,12 +9,12 @@ mod atomic;
 mod bpf_loop;
 mod checksum;
 mod copy;
+mod deadlines;
 mod downlink;
 mod extension;
 mod fragment;
 mod frame;
 mod gtp;
-mod handover;
 mod ip;
 mod log;
 mod maps;
@@ -73,7 +73,7 @@ pub fn sgw_pool(ctx: XdpContext) -> u32 {
 #[xdp(frags)]
 #[inline(always)]
 pub fn sgw_leased(ctx: XdpContext) -> u32 {
-    if !handover::has_lease() {
+    if !deadlines::has_lease() {
         cold_path();
         return XDP_PASS;
     }
@@ -83,7 +83,7 @@ pub fn sgw_leased(ctx: XdpContext) -> u32 {
 /// Takes the place of [`sgw_pool`] in a gateway of a pair.
 #[xdp(frags)]
 pub fn sgw_pool_leased(ctx: XdpContext) -> u32 {
-    if handover::has_lease() {
+    if deadlines::has_lease() {
         run(Frame::new(&ctx), from_kernel)
     } else {
         XDP_DROP
@@ -166,7 +166,7 @@ fn receive<S: Shape>(frame: Frame, work: &mut Work<S>) -> Step {
     step!(ip::find, frame, work)?;
     if work.ip.protocol == IpProto::Udp as u8 && maps::is_ours(&work.ip) {
         let step = gtp::receive(frame, work);
-        return handover::without_process(frame, work, step);
+        return deadlines::without_process(frame, work, step);
     }
     not_plain!();
     let is_ours = maps::is_ours(&work.ip);

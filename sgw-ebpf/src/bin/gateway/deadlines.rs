@@ -4,7 +4,7 @@
 use core::hint::cold_path;
 
 use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
-use sgw_common::{Handover, SlowReason};
+use sgw_common::{Deadlines, SlowReason};
 
 use crate::{
     atomic::Word,
@@ -17,13 +17,13 @@ use crate::{
 };
 
 #[map]
-static SGW_HANDOVER: Array<Handover> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+static SGW_DEADLINES: Array<Deadlines> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 /// The program checks the time itself, so a frozen or dead process cannot keep it forwarding.
 /// Reading the clock is a helper call, so it is done once for each timer tick and each renewal.
 #[inline(always)]
 pub fn has_lease() -> bool {
-    let Some(entry) = SGW_HANDOVER.get(0) else {
+    let Some(entry) = SGW_DEADLINES.get(0) else {
         return false;
     };
     let until = entry.lease_until.read();
@@ -69,6 +69,6 @@ fn reconsider<S: Shape>(frame: Frame, work: &Work<S>, verdict: Verdict) -> Verdi
 
 #[inline(always)]
 fn is_parked<S>(frame: Frame, work: &Work<S>) -> bool {
-    let until = SGW_HANDOVER.get(0).map_or(0, |it| it.parks_until.read());
+    let until = SGW_DEADLINES.get(0).map_or(0, |it| it.parks_until.read());
     until != 0 && maps::now() < until && copy::park(frame, work)
 }

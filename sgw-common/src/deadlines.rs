@@ -2,9 +2,9 @@
 
 use core::sync::atomic::AtomicU64;
 
-/// The entry of the map `SGW_HANDOVER`. Times are nanoseconds on the monotonic clock.
+/// The entry of the map `SGW_DEADLINES`. Times are nanoseconds on the monotonic clock.
 #[repr(C)]
-pub struct Handover {
+pub struct Deadlines {
     /// A gateway of a pair forwards only until then.
     pub lease_until: AtomicU64,
     /// Until then, frames for the slow path are copied into the trace ring for the next start.
@@ -14,9 +14,9 @@ pub struct Handover {
     pub lease_checked: AtomicU64,
 }
 
-impl Handover {
+impl Deadlines {
     /// [`crate::Copied::outbound`] of such a frame.
     pub const PARKED: u16 = 2;
 }
 
-const _: () = assert!(size_of::<Handover>() == 24);
+const _: () = assert!(size_of::<Deadlines>() == 24);
