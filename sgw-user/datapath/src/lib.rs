@@ -9,6 +9,7 @@ mod admission;
 mod attach;
 mod breakout;
 mod btf;
+mod channel;
 mod classifiers;
 mod detach;
 mod doctor;

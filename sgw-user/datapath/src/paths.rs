@@ -4,7 +4,6 @@
 use std::{
     collections::VecDeque,
     net::IpAddr,
-    sync::mpsc::{Receiver, RecvTimeoutError},
     thread,
     time::{Duration, Instant},
 };
@@ -13,7 +12,7 @@ use sgw_common::{Action, DropReason, Route};
 use sgw_tunnel::{Endpoint, Event, Side};
 use sgw_wire::{Teid, gtpu};
 
-use crate::{Shared, lock, maps::occupant, nat, peers::Entry};
+use crate::{Shared, channel::Receiver, lock, maps::occupant, nat, peers::Entry};
 
 /// Error Indications that may wait for the next search.
 pub const MAX_ERROR_INDICATIONS: usize = 4096;
@@ -72,15 +71,13 @@ pub fn supervise(shared: &Shared, error_indications: &Receiver<ErrorIndication>)
     let (mut next_tick, mut sequence) = (Instant::now(), rand::random());
     loop {
         crate::watchdog::beat();
-        match error_indications.recv_timeout(TICK) {
-            Ok(first) => {
-                let started = Instant::now();
-                let waiting = error_indications.try_iter().take(MAX_ERROR_INDICATIONS);
-                report(shared, [first].into_iter().chain(waiting));
-                thread::sleep(3 * started.elapsed());
-            }
-            Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => return,
+        let Some(indications) = error_indications.receive(TICK) else {
+            return;
+        };
+        if !indications.is_empty() {
+            let started = Instant::now();
+            report(shared, &indications);
+            thread::sleep(3 * started.elapsed());
         }
         if Instant::now() >= next_tick && shared.may_forward() {
             next_tick = Instant::now() + TICK;
@@ -92,8 +89,7 @@ pub fn supervise(shared: &Shared, error_indications: &Receiver<ErrorIndication>)
 
 /// Finds the tunnels that these Error Indications name, in one scan of the slots. An index by
 /// remote TEID would slow every path switch and take memory for every bearer, for a rare event.
-fn report(shared: &Shared, error_indications: impl Iterator<Item = ErrorIndication>) {
-    let indications: Vec<_> = error_indications.collect();
+fn report(shared: &Shared, indications: &[ErrorIndication]) {
     // Each path that one of them may be about, with that one's place and the sender's rank.
     let mut paths = Vec::new();
     for (place, indication) in indications.iter().enumerate() {

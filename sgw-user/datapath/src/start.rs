@@ -2,7 +2,7 @@
 
 use std::{
     os::fd::AsFd,
-    sync::{Arc, Mutex, mpsc},
+    sync::{Arc, Mutex},
 };
 
 use anyhow::{Context, Result};
@@ -16,6 +16,7 @@ use crate::{
     admission::Admission,
     attach::Plan,
     breakout::Device,
+    channel,
     classifiers::{Classifiers, Table},
     detach,
     guard::IpsecGuard,
@@ -277,7 +278,7 @@ fn spawn_threads(shared: &Arc<Shared>, object: &mut Object, markers: &Markers) -
         shared: Arc::clone(shared),
         handles: Vec::new(),
     };
-    let (error_indications, received) = mpsc::sync_channel(paths::MAX_ERROR_INDICATIONS);
+    let (error_indications, received) = channel::bounded(paths::MAX_ERROR_INDICATIONS);
     let slow_path = SlowPath::new(Arc::clone(shared), error_indications);
     let downlink = object.take("SGW_DOWNLINK")?;
     threads.spawn("sgw-slow", move || slow_path.run(downlink))?;

@@ -6,11 +6,7 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    sync::{
-        Arc, Mutex, OnceLock,
-        atomic::Ordering::SeqCst,
-        mpsc::{self, Receiver, RecvTimeoutError, SendError, Sender},
-    },
+    sync::{Arc, Mutex, OnceLock, atomic::Ordering::SeqCst},
     thread,
     time::Duration,
 };
@@ -22,7 +18,13 @@ use nix::{
 use sgw_common::{DropReason, MarkerState};
 
 use super::{Marker, tap::Tap};
-use crate::{Shared, lock, priority, slow::Command, watchdog};
+use crate::{
+    Shared,
+    channel::{self, Receiver, Sender},
+    lock, priority,
+    slow::Command,
+    watchdog,
+};
 
 /// How often a refused marker is offered to the driver again.
 const RETRY_INTERVAL: Duration = Duration::from_micros(500);
@@ -76,7 +78,7 @@ impl CpuThreads {
     pub fn send_on(self: &Arc<Self>, cpu: Option<u32>, markers: Vec<Marker>) {
         let cpu = cpu.filter(|cpu| self.shared.queues.can_transmit(*cpu));
         let sent = self.post(cpu.unwrap_or(self.default_cpu), Task::Send(markers));
-        if let Err(SendError(Task::Send(markers))) = sent {
+        if let Err(Task::Send(markers)) = sent {
             wait_for_grace_period(self.shared.queues.drain_time());
             let commands = markers.into_iter().map(Command::Marker);
             self.shared.slow.post(commands);
@@ -85,7 +87,7 @@ impl CpuThreads {
 
     /// Returns when every CPU that has forwarded anything has ended the poll that it was in.
     pub fn fence(self: &Arc<Self>) {
-        let (passed, all_passed) = mpsc::channel();
+        let (passed, all_passed) = channel::unbounded();
         for (cpu, row) in (0..).zip(self.shared.maps.cpus()) {
             if row.has_forwarded().load(SeqCst) != 0
                 && self.post(cpu, Task::Fence(passed.clone())).is_err()
@@ -94,7 +96,7 @@ impl CpuThreads {
             }
         }
         drop(passed);
-        let _ = all_passed.recv();
+        while all_passed.receive(watchdog::BEAT_INTERVAL).is_some() {}
     }
 
     /// Has XDP build the marker's remaining copies on the calling thread's CPU.
@@ -132,13 +134,13 @@ impl CpuThreads {
         Outcome::Done
     }
 
-    fn post(self: &Arc<Self>, cpu: u32, task: Task) -> Result<(), SendError<Task>> {
+    fn post(self: &Arc<Self>, cpu: u32, task: Task) -> Result<(), Task> {
         let mut threads = lock(&self.threads);
         let Some(threads) = threads.as_mut() else {
             return Ok(());
         };
         let thread = threads.entry(cpu).or_insert_with(|| {
-            let ((thread, tasks), this) = (mpsc::channel(), Arc::clone(self));
+            let ((thread, tasks), this) = (channel::unbounded(), Arc::clone(self));
             let name = format!("sgw-marker-{cpu}");
             // If this fails, the receiver is gone and each send says so.
             let _ = watchdog::spawn(&name, move || this.serve(cpu, &tasks));
@@ -158,10 +160,8 @@ impl CpuThreads {
                 true => watchdog::BEAT_INTERVAL,
                 false => RETRY_INTERVAL,
             };
-            let batch: Vec<_> = match tasks.recv_timeout(timeout) {
-                Ok(first) => [first].into_iter().chain(tasks.try_iter()).collect(),
-                Err(RecvTimeoutError::Timeout) => Vec::new(),
-                Err(RecvTimeoutError::Disconnected) => return,
+            let Some(batch) = tasks.receive(timeout) else {
+                return;
             };
             if !is_pinned && !batch.is_empty() {
                 wait_for_grace_period(self.shared.queues.drain_time());

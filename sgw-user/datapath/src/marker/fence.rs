@@ -3,15 +3,12 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    sync::{
-        Arc,
-        mpsc::{Receiver, RecvTimeoutError},
-    },
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use super::{Marker, cpus::CpuThreads};
-use crate::{priority, watchdog};
+use crate::{channel::Receiver, priority, watchdog};
 
 /// How often the slow path's sockets are asked whether their packets have left the qdisc, and for
 /// how long. A socket that is busy with other tunnels' packets may never be empty.
@@ -50,12 +47,10 @@ pub fn run(cpus: &Arc<CpuThreads>, batches: &Receiver<Vec<Delayed>>) {
             behind_fragments.first().map(|_| FRAGMENT_POLL),
         ];
         let timeout = (timeouts.into_iter().flatten()).fold(watchdog::BEAT_INTERVAL, Duration::min);
-        let mut new = match batches.recv_timeout(timeout) {
-            Ok(first) => first,
-            Err(RecvTimeoutError::Timeout) => Vec::new(),
-            Err(RecvTimeoutError::Disconnected) => return,
+        let Some(arrived) = batches.receive(timeout) else {
+            return;
         };
-        new.extend(batches.try_iter().flatten());
+        let mut new: Vec<_> = arrived.into_iter().flatten().collect();
         new.append(&mut behind_fragments);
         behind_fragments.extend(new.extract_if(.., |it| {
             let awaited = it.marker.route(shared).zip(it.awaits_fragments);

@@ -13,11 +13,7 @@ use std::{
     collections::BTreeMap,
     mem,
     os::fd::BorrowedFd,
-    sync::{
-        Arc,
-        atomic::Ordering::SeqCst,
-        mpsc::{self, Sender},
-    },
+    sync::{Arc, atomic::Ordering::SeqCst},
     thread,
     time::{Duration, Instant},
 };
@@ -35,7 +31,14 @@ use sgw_wire::Teid;
 use tap::Tap;
 pub use tap::is_tap;
 
-use crate::{Shared, XdpMode, maps, maps::add, net::Netlink, watchdog};
+use crate::{
+    Shared, XdpMode,
+    channel::{self, Sender},
+    maps,
+    maps::add,
+    net::Netlink,
+    watchdog,
+};
 
 /// How long a tunnel that returns to a path waits for that path's marker, before it cancels it.
 const RETURN_TIMEOUT: Duration = Duration::from_millis(50);
@@ -67,7 +70,7 @@ pub struct Markers {
 impl Markers {
     pub fn start(shared: &Arc<Shared>) -> Result<Self> {
         let cpus = Arc::new(CpuThreads::new(Arc::clone(shared)));
-        let ((fence_thread, batches), its_cpus) = (mpsc::channel(), Arc::clone(&cpus));
+        let ((fence_thread, batches), its_cpus) = (channel::unbounded(), Arc::clone(&cpus));
         watchdog::spawn("sgw-fence", move || fence::run(&its_cpus, &batches))?;
         Ok(Self {
             cpus,

@@ -47,7 +47,7 @@ impl Harness {
         // Traced tunnels then have their frames built.
         let _ = shared.traced.set(Box::new(|_, _| ()));
         // Nothing reads the queue of Error Indications, so each is counted as a drop.
-        let (sender, _) = mpsc::sync_channel(0);
+        let (sender, _) = crate::channel::bounded(0);
         Ok(Self {
             slow: SlowPath::new(Arc::clone(&shared), sender),
             shared,

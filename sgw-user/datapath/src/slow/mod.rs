@@ -16,7 +16,7 @@ mod trace;
 
 use std::{
     os::fd::AsFd,
-    sync::{Arc, atomic::Ordering::SeqCst, mpsc::SyncSender},
+    sync::{Arc, atomic::Ordering::SeqCst},
     time::{Duration, Instant},
 };
 
@@ -31,6 +31,7 @@ pub use sockets::Sockets;
 
 use crate::{
     Shared,
+    channel::Sender,
     maps::monotonic_now,
     mmsg::{Ancillary, BATCH, Inbox},
     observe,
@@ -45,7 +46,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(1);
 pub struct SlowPath {
     shared: Arc<Shared>,
     outbox: Outbox,
-    error_indications: SyncSender<ErrorIndication>,
+    error_indications: Sender<ErrorIndication>,
     /// When the token bucket of Error Indications is full again.
     bucket_full_at: Instant,
     /// The tunnel of each punted packet in this batch.
@@ -57,7 +58,7 @@ pub struct SlowPath {
 }
 
 impl SlowPath {
-    pub fn new(shared: Arc<Shared>, error_indications: SyncSender<ErrorIndication>) -> Self {
+    pub fn new(shared: Arc<Shared>, error_indications: Sender<ErrorIndication>) -> Self {
         Self {
             shared,
             outbox: Outbox::default(),

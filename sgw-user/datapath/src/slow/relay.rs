@@ -65,7 +65,7 @@ impl SlowPath {
                 let (teid, named) = packet
                     .errored_teid()
                     .ok_or(DropReason::StrayErrorIndication)?;
-                let queued = self.error_indications.try_send(paths::ErrorIndication {
+                let queued = self.error_indications.send(paths::ErrorIndication {
                     teid,
                     named,
                     source: from.ip(),
